@@ -1,0 +1,1 @@
+"""Linear operators, the KKT seam, and the linear solvers behind it."""

@@ -1,0 +1,54 @@
+"""The dense linear solver."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxip.linalg import condensed, pivoted
+from jaxip.linalg.operators import DenseMatrix, LinearMap
+from jaxip.linalg.saddle import Factors, Saddle
+
+LARGEST_PIVOTED = 64
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Dense:
+    """Form the derivatives as dense matrices, and factor them.
+
+    Attributes:
+        pivoting: `True` takes the inertia-controlling symmetric indefinite factorisation, which
+            is the most accurate. `False` takes a Cholesky factorisation with refinement, which
+            is much faster on large matrices. `None` pivots up to 64 variables and rows.
+    """
+
+    pivoting: bool | None = None
+
+    def hold(self, linear_map: LinearMap) -> DenseMatrix:
+        return DenseMatrix.of(linear_map)
+
+    def zero(self, size: int, dtype: Any) -> DenseMatrix:
+        return DenseMatrix(jnp.zeros((size, size), dtype))
+
+    def factor(self, matrix: Saddle) -> Factors:
+        jacobian = matrix.jacobian.entries
+        entries = jnp.block(
+            [
+                [matrix.hessian_weight * matrix.hessian.entries, jacobian.T],
+                [jacobian, jnp.zeros((len(jacobian), len(jacobian)), jacobian.dtype)],
+            ]
+        )
+        scaled = matrix.scale[:, None] * entries * matrix.scale[None, :]
+        scaled += jnp.where(jnp.eye(len(scaled), dtype=bool), matrix.diagonal[None, :], 0.0)
+        return (pivoted if self.modifies(matrix) else condensed).factor(scaled, matrix.variables)
+
+    def solve(self, matrix: Saddle, factors: Factors, right: Array) -> Array:
+        return (pivoted if self.modifies(matrix) else condensed).solve(factors.data, right)
+
+    def modifies(self, matrix: Saddle) -> bool:
+        if self.pivoting is None:
+            return matrix.diagonal.size <= LARGEST_PIVOTED
+        return self.pivoting

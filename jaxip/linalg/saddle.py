@@ -1,0 +1,108 @@
+"""The matrix that a linear solver factors, and what a linear solver must provide."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxip.control import join, tiny
+from jaxip.linalg.operators import LinearMap, Operator
+
+
+class Saddle(NamedTuple):
+    """The equilibrated matrix `S [[w H, Jᵀ], [J, 0]] S + diag(diagonal)`.
+
+    `diagonal` is not negative over the variables and not positive over the rows. A fixed
+    variable has scale zero and diagonal one.
+    """
+
+    hessian: Any
+    jacobian: Any
+    hessian_weight: Array
+    variable_scale: Array
+    row_scale: Array
+    diagonal: Array
+
+    @classmethod
+    def equilibrate(
+        cls,
+        hessian: Operator,
+        jacobian: Operator,
+        hessian_weight: Array,
+        variable_diagonal: Array,
+        row_diagonal: Array,
+        free: Array,
+    ) -> "Saddle":
+        """Scale `[[w H + diag(variable), Jᵀ], [J, −diag(row)]]` so that entries are about one."""
+        columns = jnp.maximum(
+            hessian_weight * hessian.column_sizes() + variable_diagonal, jacobian.column_sizes()
+        )
+        variable_scale = jnp.where(free, lax.rsqrt(_or_one(columns)), 0.0)
+        rows = jnp.maximum(jacobian.row_sizes(variable_scale), jnp.sqrt(row_diagonal))
+        row_scale = 1.0 / _or_one(rows)
+        top = jnp.where(free, variable_diagonal * variable_scale**2, 1.0)
+        diagonal = join([top, -row_diagonal * row_scale**2])
+        return cls(hessian, jacobian, hessian_weight, variable_scale, row_scale, diagonal)
+
+    @property
+    def variables(self) -> int:
+        return self.variable_scale.size
+
+    @property
+    def scale(self) -> Array:
+        return join([self.variable_scale, self.row_scale])
+
+    def times(self, vector: Array) -> Array:
+        x = self.variable_scale * vector[: self.variables]
+        y = self.row_scale * vector[self.variables :]
+        top = self.hessian_weight * self.hessian.times(x) + self.jacobian.transpose_times(y)
+        return self.scale * join([top, self.jacobian.times(x)]) + self.diagonal * vector
+
+
+def _or_one(sizes: Array) -> Array:
+    return jnp.where(sizes > tiny(sizes), sizes, 1.0)
+
+
+class Inertia(NamedTuple):
+    """How the eigenvalues differ from one positive per variable and one negative per row.
+
+    A linear solver that cannot count reports one for "some".
+    """
+
+    negative: Array
+    """Directions of negative curvature along the rows."""
+    flat: Array
+    """Directions of zero curvature along the rows."""
+    dependent: Array
+    """Rows that depend on the others."""
+
+    @property
+    def convex(self) -> Array:
+        return self.negative + self.flat == 0
+
+
+class Factors(NamedTuple):
+    """A factorisation of a `Saddle`."""
+
+    inertia: Inertia
+    direction: Array
+    """If the matrix is not convex: a direction of negative curvature, or zero if unknown."""
+    data: Any
+
+
+class LinearSolver(Protocol):
+    """A way to hold derivatives and to solve with a `Saddle` made of them."""
+
+    def hold(self, linear_map: LinearMap) -> Operator:
+        """The form in which this solver wants a Jacobian or Hessian."""
+
+    def zero(self, size: int, dtype: Any) -> Operator:
+        """A Hessian of zeros."""
+
+    def factor(self, matrix: Saddle) -> Factors: ...
+
+    def solve(self, matrix: Saddle, factors: Factors, right: Array) -> Array:
+        """An approximate solution, which the caller refines."""
+
+    def modifies(self, matrix: Saddle) -> bool:
+        """Whether the factors of a nonconvex matrix solve a convex modification of it."""

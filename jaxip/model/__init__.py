@@ -1,0 +1,1 @@
+"""From a `Problem` to the flat, scaled standard form, and its derivatives."""

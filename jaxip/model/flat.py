@@ -1,0 +1,31 @@
+"""Pytrees as flat vectors."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxip.control import PyTree, join
+
+
+def size(shapes: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
+
+
+def flatten(tree: PyTree, dtype: Any) -> Array:
+    """The leaves of `tree`, end to end."""
+    parts = [jnp.ravel(jnp.asarray(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    return join(parts) if parts else jnp.zeros(0, dtype)
+
+
+def unflatten(vector: Array, shapes: PyTree) -> PyTree:
+    """Undo `flatten` along the last axis of `vector`, and keep the axes before it."""
+    leaves, structure = jax.tree.flatten(shapes)
+    edges = np.cumsum([0] + [math.prod(leaf.shape) for leaf in leaves])
+    return jax.tree.unflatten(structure, 
+        vector[..., start:end].reshape(vector.shape[:-1] + leaf.shape)
+        for leaf, start, end in zip(leaves, edges, edges[1:], strict=False)
+    )

@@ -1,0 +1,130 @@
+"""Take starts and arguments as people type them, and split them into arrays and the rest."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxip.control import PyTree
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stack:
+    """An array that holds one value per instance of a batch, along `axis`."""
+
+    array: Any
+    axis: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        return self.array.shape[self.axis]
+
+    def leading(self) -> jax.Array:
+        return jnp.moveaxis(self.array, self.axis, 0)
+
+    def example(self) -> jax.Array:
+        """A value of one instance's type."""
+        return jnp.zeros_like(self.array, shape=self.leading().shape[1:])
+
+
+def is_stack(node: Any) -> bool:
+    return isinstance(node, Stack)
+
+
+def is_array(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUMm"
+    return isinstance(leaf, jax.Array | Stack)
+
+
+def is_numeric(leaf: Any) -> bool:
+    return is_array(leaf) or (isinstance(leaf, numbers.Number) and not isinstance(leaf, bool))
+
+
+def is_numeric_but_not_int(leaf: Any) -> bool:
+    return is_numeric(leaf) and not isinstance(leaf, int)
+
+
+def _is_number_list(node: Any) -> bool:
+    return (
+        isinstance(node, list)
+        and bool(node)
+        and all(_is_number_list(e) or (is_numeric(e) and np.ndim(e) == 0) for e in node)
+    )
+
+
+def as_point(x0: PyTree) -> PyTree:
+    """`x0` with each list of numbers, nested or not, turned into an array."""
+
+    def convert(node: Any) -> Any:
+        if isinstance(node, np.matrix):
+            return np.asarray(node)
+        if not _is_number_list(node):
+            return node
+        try:
+            return jnp.asarray(node)
+        except (TypeError, ValueError):  # Ragged: a list of arrays.
+            return [convert(entry) for entry in node]
+
+    return jax.tree.map(convert, x0, is_leaf=_is_number_list)
+
+
+def precision(leaves: Sequence[Any]) -> np.dtype:
+    """The float type in which to solve from a start with these leaves."""
+    if not sum(np.size(leaf) for leaf in leaves):
+        raise ValueError("`x0` holds no numbers. Pass a scalar, an array or a pytree of arrays.")
+    dtype = jnp.result_type(*leaves)
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError("`x0` is complex. Pass its real and imaginary parts as real variables.")
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return jnp.result_type(float)
+    return jnp.promote_types(dtype, jnp.float32)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Constant:
+    """A static leaf. It compares by value if it can be hashed, and else by identity."""
+
+    value: Any
+
+    def _key(self) -> Any:
+        try:
+            hash(self.value)
+        except TypeError:
+            return id(self.value)
+        return type(self.value), self.value
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Constant) and self._key() == other._key()
+
+
+@dataclasses.dataclass(frozen=True)
+class Skeleton:
+    """A pytree without its traced leaves. It is hashable, so `jit` can hold it static."""
+
+    structure: Any
+    constants: tuple[_Constant | None, ...]
+
+    def fill(self, leaves: Sequence[Any], keep_constants: bool = True) -> PyTree:
+        """The pytree with `leaves` put back, and its static leaves kept or set to `None`."""
+        supply = iter(leaves)
+        return self.structure.unflatten(
+            next(supply) if constant is None else constant.value if keep_constants else None
+            for constant in self.constants
+        )
+
+
+def split(tree: PyTree, traced: Callable[[Any], bool] = is_numeric) -> tuple[list[Any], Skeleton]:
+    """The leaves of `tree` that JAX should trace, and everything else."""
+    leaves, structure = jax.tree.flatten(tree, is_stack)
+    constants = tuple(None if traced(leaf) else _Constant(leaf) for leaf in leaves)
+    kept = [leaf for leaf, constant in zip(leaves, constants, strict=True) if constant is None]
+    return kept, Skeleton(structure, constants)

@@ -1,0 +1,92 @@
+"""Read `bounds` and `ineq_bounds` into flat vectors."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxip.control import PyTree
+from jaxip.messages import entry_name
+from jaxip.model import flat
+from jaxip.model.inputs import is_numeric
+
+NO_LIMIT = 1e19  # Modelling tools write 1e20 for infinity.
+
+
+def read(pair: Any, shapes: PyTree, name: str, subject: str, dtype: Any) -> Array:
+    """The limits `pair` on a tree of `shapes`, as an array of two rows: lower and upper.
+
+    `name` is the argument that gave the pair, and `subject` is what it limits.
+    """
+    if not hasattr(pair, "__len__") or isinstance(pair, dict) or len(pair) != 2:
+        raise ValueError(
+            f"`{name}` must be a pair (lower, upper), or a function of the arguments that "
+            "returns one. To convert a pair per entry, use `tuple(zip(*pairs))`."
+        )
+    # Constant limits are read at once, so that crossed ones can raise.
+    with jax.ensure_compile_time_eval():
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(pair))
+        xp: Any = jnp if traced else np
+        sides = []
+        for side, default, word in ((pair[0], -np.inf, "lower"), (pair[1], np.inf, "upper")):
+            try:
+                parts = _spread(side, shapes, default, xp)
+            except (TypeError, ValueError) as error:
+                raise ValueError(
+                    f"The {word} side of `{name}` does not fit {subject}, whose shape is "
+                    f"{jax.tree.map(lambda leaf: leaf.shape, shapes)}: {error}. Give None, a "
+                    f"real scalar, or arrays shaped like {subject}."
+                ) from error
+            sides.append(xp.concatenate([xp.zeros(0, dtype), *parts]))
+        limits = xp.stack(sides)
+        limits = xp.where(abs(limits) >= NO_LIMIT, xp.copysign(np.inf, limits), limits)
+    if not traced:
+        _check_order(limits, shapes, name, subject)
+    return jnp.asarray(limits, dtype)
+
+
+def crossed(limits: Any) -> Any:
+    """Where the limits leave no value."""
+    lower, upper = limits
+    return (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+
+
+def _check_order(limits: np.ndarray, shapes: PyTree, name: str, subject: str) -> None:
+    for position in np.flatnonzero(crossed(limits))[:1]:
+        lower, upper = limits[:, position]
+        raise ValueError(
+            f"`{name}` are crossed at {entry_name({subject: shapes}, position)}: no value lies "
+            f"between lower {lower:g} and upper {upper:g}. The pair is (lower, upper)."
+        )
+
+
+def _spread(side: Any, shapes: PyTree, default: float, xp: Any) -> list[Any]:
+    """One side as flat arrays that cover `shapes`."""
+    if not jax.tree.leaves(shapes):
+        return []
+    if isinstance(shapes, jax.ShapeDtypeStruct):
+        return [xp.broadcast_to(_as_array(side, default, xp), shapes.shape).ravel()]
+    if side is None or is_numeric(side):
+        return [xp.broadcast_to(_as_array(side, default, xp), (flat.size(shapes),))]
+    (limits, given), (branches, wanted) = _children(side), _children(shapes)
+    both_sequences = isinstance(side, list | tuple) and isinstance(shapes, list | tuple)
+    if len(limits) != len(branches) or (given != wanted and not both_sequences):
+        raise ValueError(f"its structure is {given}")
+    pairs = zip(limits, branches, strict=True)
+    return [part for limit, branch in pairs for part in _spread(limit, branch, default, xp)]
+
+
+def _children(node: Any) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+
+
+def _as_array(side: Any, default: float, xp: Any) -> Any:
+    if isinstance(side, np.ndarray) and side.dtype == object:
+        side = side.tolist()
+    filled = jax.tree.map(lambda v: default if v is None else v, side, is_leaf=lambda v: v is None)
+    array = xp.asarray(filled)
+    if not jnp.issubdtype(array.dtype, jnp.number) or jnp.iscomplexobj(array):
+        raise TypeError(f"its type is {array.dtype}")
+    return array.astype(float)

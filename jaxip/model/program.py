@@ -1,0 +1,163 @@
+"""A `Problem` traced once, as functions of one flat vector and a list of parameters."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr
+
+from jaxip.control import PyTree, join
+from jaxip.model import flat, limits
+from jaxip.model.inputs import Skeleton
+from jaxip.problem import Problem
+
+Parameters = Sequence[Array]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Traced:
+    """A traced function. Its parameters are the arguments' leaves and the tracers it captured."""
+
+    jaxpr: ClosedJaxpr
+    arguments: int
+    captured: dict[int, int]  # From a constant's position to its parameter's.
+
+    def __call__(self, parameters: Parameters, *inputs: Array) -> Array:
+        constants = [
+            parameters[self.captured[position]] if position in self.captured else constant
+            for position, constant in enumerate(self.jaxpr.consts)
+        ]
+        leaves = parameters[: self.arguments]
+        return jax.core.eval_jaxpr(self.jaxpr.jaxpr, constants, *inputs, *leaves)[0]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """A problem in flat form. It holds no traced value: those are all among its parameters.
+
+    Attributes:
+        objective: `objective(parameters, x)` is a scalar.
+        rows: `rows(parameters, x)` holds the equalities, then the inequalities.
+        limits: `limits(parameters)` has the rows lower and upper, over `x` then the inequalities.
+        shapes: The pytrees of shapes of `"x"`, `"eq"` and `"ineq"`.
+        dtype: The precision of the solve.
+        memo: Results of analysing the functions, which are costly and asked for often.
+    """
+
+    objective: Traced
+    rows: Traced
+    limits: Traced
+    shapes: dict[str, PyTree]
+    dtype: Any
+    memo: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def variables(self) -> int:
+        return flat.size(self.shapes["x"])
+
+    @property
+    def equalities(self) -> int:
+        return flat.size(self.shapes["eq"])
+
+    @property
+    def inequalities(self) -> int:
+        return flat.size(self.shapes["ineq"])
+
+
+def trace(
+    problem: Problem,
+    x: Array,
+    x_shapes: Sequence[Any],
+    x_skeleton: Skeleton,
+    arguments: Sequence[Array],
+    args_skeleton: Skeleton,
+) -> tuple[Program, list[Array]]:
+    """Trace `problem` at the types of `x` and `arguments`. Also return the tracers it captured.
+
+    The program's parameters are `arguments` followed by those tracers.
+    """
+    shapes = {"x": x_skeleton.fill(x_shapes, keep_constants=False)}
+    captured: list[Array] = []
+
+    def evaluate(name: str, x: Array, leaves: Sequence[Array]) -> Array:
+        function = getattr(problem, name)
+        point = x_skeleton.fill(flat.unflatten(x, x_shapes))
+        value = function and _call(name, function, point, *args_skeleton.fill(leaves))
+        shapes[name] = _real_shapes(name, value) if function else None
+        return flat.flatten(value, x.dtype)
+
+    def objective(x: Array, *leaves: Array) -> Array:
+        value = evaluate("objective", x, leaves)
+        if value.size != 1:
+            raise ValueError(
+                f"`objective` must return a scalar, but returned {value.size} values. "
+                "Reduce them to one, for instance with `jnp.sum`."
+            )
+        return value.reshape(())
+
+    def rows(x: Array, *leaves: Array) -> Array:
+        return join([evaluate(name, x, leaves) for name in ("eq", "ineq")])
+
+    def read_limits(name: str, subject: str, default: Any, leaves: Sequence[Array]) -> Array:
+        pair = default if getattr(problem, name) is None else getattr(problem, name)
+        if callable(pair):
+            pair = _call(name, pair, *args_skeleton.fill(leaves))
+        return limits.read(pair, shapes[subject], name, subject, x.dtype)
+
+    def all_limits(*leaves: Array) -> Array:
+        on_x = read_limits("bounds", "x", (None, None), leaves)
+        return join([on_x, read_limits("ineq_bounds", "ineq", (None, 0), leaves)], 1)
+
+    def convert(function: Callable[..., Array], *inputs: Array) -> Traced:
+        closed = jax.make_jaxpr(function)(*inputs, *arguments)
+        constants, positions = list(closed.consts), {}
+        for position, constant in enumerate(constants):
+            if isinstance(constant, jax.core.Tracer):
+                positions[position] = len(arguments) + len(captured)
+                captured.append(constant)
+                constants[position] = None
+        return Traced(ClosedJaxpr(closed.jaxpr, constants), len(arguments), positions)
+
+    functions = convert(objective, x), convert(rows, x), convert(all_limits)
+    return Program(*functions, shapes, x.dtype), captured
+
+
+def _call(name: str, function: Callable[..., Any], *inputs: Any) -> Any:
+    """Call a user's function, and say how to mend the usual mistakes."""
+    try:
+        return function(*inputs)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"`{name}` calls NumPy on a traced value. Use `jax.numpy` in place of `numpy`, and "
+            "`jnp.asarray` on a NumPy array that a traced value indexes."
+        ) from error
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"`{name}` branches on a traced value with `if`, `and`, `max` or the like. "
+            "Use `jnp.where`, `jnp.maximum` or `jax.lax.cond`."
+        ) from error
+    except jax.errors.ConcretizationTypeError as error:
+        raise TypeError(
+            f"`{name}` turns a traced value into a Python number, as `float`, `math` and "
+            "assignment into a NumPy array do. Use `jax.numpy` throughout."
+        ) from error
+
+
+def _real_shapes(name: str, value: PyTree) -> PyTree:
+    if value is None:
+        raise TypeError(f"`{name}` returned None. Return its value, or [] for no rows.")
+
+    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+        leaf = jnp.asarray(leaf)
+        if jnp.iscomplexobj(leaf):
+            raise TypeError(f"`{name}` returned complex values. Return `.real` and `.imag` apart.")
+        if leaf.dtype == bool:
+            raise TypeError(
+                f"`{name}` returned a comparison. Return a difference: `a - b` for `a <= b`."
+            )
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+
+    return jax.tree.map(shape, value)

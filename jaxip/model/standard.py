@@ -1,0 +1,135 @@
+"""The standard form that methods see: minimise f(w) subject to r(w) = 0 and limits on w.
+
+`w` holds the scaled variables, then one slack per inequality. `r` holds the scaled equalities,
+then the scaled inequalities less their slacks. A row with equal limits has a fixed slack, and a
+row without limits has a free one, so the kind of each row may differ within a batch.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxip.control import dot, join
+from jaxip.linalg.kkt import SlackJacobian, System
+from jaxip.linalg.operators import LinearMap, Operator
+from jaxip.linalg.saddle import LinearSolver
+from jaxip.model import derivatives
+from jaxip.model.program import Parameters, Program
+
+
+class Scales(NamedTuple):
+    """Powers of two, so that scaling rounds nothing."""
+
+    objective: Array
+    """Multiplies the objective."""
+    variables: Array
+    """Divides the variables."""
+    rows: Array
+    """Multiplies the rows."""
+
+
+class Form(NamedTuple):
+    """One instance's scales, and its scaled limits as two rows: lower and upper."""
+
+    scales: Scales
+    limits: Array
+
+    @property
+    def free(self) -> Array:
+        return self.limits[0] < self.limits[1]
+
+    @property
+    def bounded(self) -> Array:
+        """Which limits have a barrier term."""
+        return jnp.isfinite(self.limits) & self.free[None, :]
+
+    @property
+    def units(self) -> Array:
+        """The size of one unit of `w` in the user's units."""
+        slacks = self.limits.shape[1] - self.scales.variables.size
+        rows = self.scales.rows
+        return join([self.scales.variables, 1.0 / rows[rows.size - slacks :]])
+
+
+class Linearization(NamedTuple):
+    """Values and first derivatives at one point."""
+
+    objective: Array
+    rows: Array
+    residual: Array
+    gradient: Array
+    jacobian: SlackJacobian
+
+    def lagrangian_gradient(self, multipliers: Array) -> Array:
+        return self.gradient + self.jacobian.transpose_times(multipliers)
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """One instance of a problem in standard form."""
+
+    program: Program
+    parameters: Parameters
+    form: Form
+    solver: LinearSolver
+
+    def objective(self, x: Array) -> Array:
+        scales = self.form.scales
+        return scales.objective * self.program.objective(self.parameters, scales.variables * x)
+
+    def rows(self, x: Array) -> Array:
+        scales = self.form.scales
+        return scales.rows * self.program.rows(self.parameters, scales.variables * x)
+
+    def variables(self, primal: Array) -> Array:
+        return primal[: self.program.variables]
+
+    def residual(self, primal: Array, rows: Array) -> Array:
+        return rows - jnp.pad(primal[self.program.variables :], (self.program.equalities, 0))
+
+    def linearize(self, primal: Array) -> Linearization:
+        x, program = self.variables(primal), self.program
+        objective, gradient = jax.value_and_grad(self.objective)(x)
+        rows, products = derivatives.jacobian(self.rows, x)
+        return Linearization(
+            objective,
+            rows,
+            self.residual(primal, rows),
+            jnp.pad(gradient, (0, program.inequalities)),
+            SlackJacobian(self.solver.hold(products), program.variables, program.equalities),
+        )
+
+    def hessian(self, primal: Array, objective_weight: Array, multipliers: Array) -> Operator:
+        """The Hessian of `objective_weight f + multipliersᵀ r` over the free variables."""
+        x, free = self.variables(primal), self.variables(self.form.free)
+        product = derivatives.hessian(
+            lambda x: objective_weight * self.objective(x) + dot(multipliers, self.rows(x)), x
+        )
+
+        def times(vector: Array) -> Array:
+            return jnp.where(free, product(jnp.where(free, vector, 0.0)), 0.0)
+
+        return self.solver.hold(LinearMap((x.size, x.size), x.dtype, times, times))
+
+    def system(
+        self,
+        local: Linearization,
+        hessian: Operator | None,
+        hessian_weight: Array,
+        diagonal: Array,
+        row_diagonal: Array,
+    ) -> System:
+        """The KKT matrix at `local`. A Hessian of `None` is zero."""
+        n = self.program.variables
+        return System(
+            self.solver,
+            self.solver.zero(n, diagonal.dtype) if hessian is None else hessian,
+            local.jacobian,
+            self.form.free,
+            hessian_weight,
+            diagonal,
+            row_diagonal,
+        )
