@@ -1,0 +1,139 @@
+"""What `solve` and `solve_batch` share: from a user's call to one compiled program, and back."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
+
+from jaxip.control import PyTree, varying
+from jaxip.driver import Driver, Instance
+from jaxip.linalg.dense import Dense
+from jaxip.model import flat, inputs, program
+from jaxip.model.inputs import Skeleton
+from jaxip.options import Choices, Settings
+from jaxip.parts.start import Start
+from jaxip.problem import Problem
+from jaxip.solution import Solution
+
+# A solve is hundreds of small kernels. XLA's older CPU emitter compiles them three times faster,
+# and they run no slower. Only an outermost `jit` may choose.
+CPU_COMPILER_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+
+
+class Arrays(NamedTuple):
+    """The traced part of a call."""
+
+    x: list[Any]
+    warm: Solution | None
+    arguments: list[Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The static part of a call."""
+
+    x: Skeleton
+    arguments: Skeleton
+    choices: Choices
+
+
+def split(
+    x0: PyTree, args: tuple[PyTree, ...], choices: Choices, trace_ints: bool
+) -> tuple[Arrays, Layout]:
+    warm = dataclasses.replace(x0, x=None, history=None) if isinstance(x0, Solution) else None
+    x, x_skeleton = inputs.split(x0.x if isinstance(x0, Solution) else x0)
+    traced = inputs.is_numeric if trace_ints else inputs.is_numeric_but_not_int
+    arguments, args_skeleton = inputs.split(args, traced)
+    return Arrays(x, warm, arguments), Layout(x_skeleton, args_skeleton, choices)
+
+
+def set_up(
+    problem: Problem, layout: Layout, arrays: Arrays, settings: Settings
+) -> tuple[Driver, Instance]:
+    """Trace the problem for one instance."""
+    arrays = varying(arrays)
+    start = flat_start(arrays)
+    shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), start.x.dtype) for leaf in arrays.x]
+    traced, captured = program.trace(
+        problem, start.x, shapes, layout.x, arrays.arguments, layout.arguments
+    )
+    driver = Driver(traced, layout.choices.method, layout.choices.linear_solver or Dense())
+    return driver, Instance([*arrays.arguments, *captured], start, settings.typed(traced.dtype))
+
+
+def flat_start(arrays: Arrays) -> Start:
+    return Start(flat.flatten(arrays.x, inputs.precision(arrays.x)))
+
+
+def run(
+    problem: Problem,
+    body: Callable[..., Solution],
+    x0: PyTree,
+    args: tuple[PyTree, ...],
+    choices: Choices,
+    settings: Settings,
+    *static: Any,
+) -> Solution:
+    """Call `body(problem, layout, *static, arrays, settings)`, compiled once per problem.
+
+    Python integers among `args` are traced, so that a loop over them compiles once. If the
+    problem turns out to need their values, as sizes or in branches, they become static.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"`problem` must be a jaxip.Problem, not {type(problem).__name__}. "
+            "Wrap an objective as `jaxip.Problem(objective)`."
+        )
+    cache = problem._compiled
+
+    def attempt(trace_ints: bool) -> Solution:
+        arrays, layout = split(x0, args, choices, trace_ints)
+        eager = _is_eager()
+        key = (body, layout, static, eager)
+        if key not in cache:
+            bound = functools.partial(_in_full_precision, body, problem, layout, *static)
+            cache[key] = jax.jit(bound, compiler_options=_compiler_options() if eager else None)
+        solution = cache[key](arrays, settings)
+        if not any(layout.x.constants):
+            return solution
+        return dataclasses.replace(solution, x=layout.x.fill(jax.tree.leaves(solution.x)))
+
+    if "static ints" in cache:
+        return attempt(trace_ints=False)
+    try:
+        return attempt(trace_ints=True)
+    except (TypeError, IndexError, ValueError):
+        if not any(isinstance(leaf, int) for leaf in jax.tree.leaves(args)):
+            raise
+    solution = attempt(trace_ints=False)
+    cache["static ints"] = True
+    return solution
+
+
+def _in_full_precision(body: Callable[..., Solution], *inputs: Any) -> Solution:
+    # Accelerators round the inputs of matrix products by default.
+    with jax.default_matmul_precision("highest"):
+        return body(*inputs)
+
+
+def _is_eager() -> bool:
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current == get_opaque_trace_state()
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any] | None:
+    """The options above, if this XLA knows them."""
+    try:
+        jax.jit(lambda: 0, compiler_options=CPU_COMPILER_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return CPU_COMPILER_OPTIONS

@@ -1,0 +1,363 @@
+"""The one loop: start, then test and step until a status is known, then finish."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxip.control import (
+    all_finite,
+    count,
+    flag,
+    largest,
+    rarely,
+    scalar,
+    select,
+    while_loop,
+    zeros_like_result,
+)
+from jaxip.linalg.kkt import KKT
+from jaxip.linalg.saddle import LinearSolver
+from jaxip.model.program import Parameters, Program
+from jaxip.model.standard import Form, Linearization, Model
+from jaxip.options import Settings
+from jaxip.outcome import Answer, Outcome
+from jaxip.parts import curvature, diagnosis, newton, optimality, progress, restoration
+from jaxip.parts.diagnosis import NONE, Finding
+from jaxip.parts.iterate import Iterate, gap_change
+from jaxip.parts.optimality import Errors
+from jaxip.parts.progress import Progress
+from jaxip.parts.protocol import Context, Method, Plan, Step
+from jaxip.parts.restoration import Restoration
+from jaxip.parts.start import Start, begin
+from jaxip.solution import Notes, Residuals, Stats
+from jaxip.status import Status
+
+MAX_ESCAPES = 10  # Steps away from stationary points.
+MAX_RETREATS = 20  # Halvings in a row of a step that led to a NaN derivative.
+
+
+class Instance(NamedTuple):
+    """Everything traced that defines one solve."""
+
+    parameters: Parameters
+    start: Start
+    settings: Settings
+
+
+class Report(NamedTuple):
+    """What the last iteration found out about the point at which it began."""
+
+    errors: Errors
+    second_order: Array
+    regular: Array
+
+
+class State(NamedTuple):
+    form: Form
+    rejection: Finding
+    """What was wrong with the inputs, if anything."""
+    iterate: Iterate
+    previous: Iterate
+    method: Any
+    restoration: Restoration
+    progress: Progress
+    shift_guess: Array
+    estimate_multipliers: Array
+    escapes: Array
+    retreats: Array
+    verdict: Array
+    """A status with which to give up. One more iteration then measures the best point."""
+    status: Array
+    stats: Stats
+    report: Report
+
+    @property
+    def running(self) -> Array:
+        return self.status == NONE
+
+    @property
+    def closing(self) -> Array:
+        return self.verdict != NONE
+
+
+class Test(NamedTuple):
+    """The first-order tests at the start of an iteration."""
+
+    errors: Errors
+    finite: Array
+    converged: Array
+    diverged: Array
+
+
+class Factored(NamedTuple):
+    kkt: KKT
+    smooth: Array
+    """The derivatives are finite."""
+    minimum: Array
+    """No negative curvature showed. This is a full test only at a stationary point."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Driver:
+    """The static part of a solve."""
+
+    program: Program
+    method: Method
+    solver: LinearSolver
+
+    def run(self, instance: Instance) -> Outcome:
+        # Every iteration counts toward `max_iter` or reaches a verdict, so the loop is bounded.
+        last = while_loop(
+            lambda state: state.running,
+            lambda state: self.advance(instance, state),
+            self.start(instance),
+        )
+        return self.finish(instance, last)
+
+    def start(self, instance: Instance) -> State:
+        parameters, start, settings = instance
+        limits = self.program.limits(parameters)
+        rejection = diagnosis.of_inputs(start.x, limits, settings.valid)
+        model, local, iterate = begin(self.program, parameters, self.solver, limits, start)
+        errors = zeros_like_result(lambda: optimality.measure(model, local, iterate, None))
+        zero = count(0)
+        return State(
+            form=model.form,
+            rejection=rejection,
+            iterate=iterate,
+            previous=iterate,
+            method=self.method.init(iterate),
+            restoration=Restoration.off(start.x),
+            progress=Progress.at(iterate),
+            shift_guess=scalar(0, start.x),
+            estimate_multipliers=flag(True),
+            escapes=zero,
+            retreats=zero,
+            verdict=rejection.status,
+            status=count(NONE),
+            stats=Stats(zero, zero, count(1), zero),
+            report=Report(errors, flag(False), flag(False)),
+        )
+
+    def advance(self, instance: Instance, state: State) -> State:
+        """One iteration: test the point, factor its KKT matrix, and let the method step."""
+        settings = instance.settings
+        model = Model(self.program, instance.parameters, state.form, self.solver)
+        local = model.linearize(state.iterate.primal)
+        test = _test(model, local, state, settings)
+        context, current = self._choose_goal(model, local, state, test, settings)
+        iterate, carried, plan = self.method.prepare(context, current.iterate, current.method)
+        factored = _factor(context, current, plan, test.finite)
+
+        settled = context.stationary & (factored.minimum | (state.escapes >= MAX_ESCAPES))
+        exhausted = state.stats.iterations >= settings.max_iter
+        active = context.active & factored.smooth & ~(settled | exhausted | test.diverged)
+        step = self.method.step(context._replace(active=active), factored.kkt, iterate, carried)
+        stepped = active & (step.curved | ~context.stationary)
+
+        following = select(stepped, _after_step(current, step), current)
+        following = _conclude(following, state, context, test, factored, stepped, settings)
+        kkt = factored.kkt
+        return following._replace(
+            shift_guess=jnp.where(
+                context.stationary, state.shift_guess, kkt.next_guess(state.shift_guess)
+            ),
+            stats=_add(following.stats, factorizations=kkt.factorizations),
+        )
+
+    def _choose_goal(
+        self, model: Model, local: Linearization, state: State, test: Test, settings: Settings
+    ) -> tuple[Context, State]:
+        """Enter or leave restoration, and begin afresh where that happened."""
+        errors, tol = test.errors, settings.tol
+        active = state.running & test.finite & ~state.closing
+        infeasible = jnp.maximum(errors.infeasibility, largest(local.residual)) > tol
+        phase, iterate, switched = restoration.switch(
+            state.restoration,
+            model.form,
+            local,
+            state.iterate,
+            infeasible & active & ~test.converged,
+        )
+        estimate = (
+            (state.estimate_multipliers | switched) & active & ~(phase.active | test.converged)
+        )
+        estimate &= local.rows.size > 0
+        if local.rows.size:
+            multipliers = rarely(
+                estimate,
+                lambda: newton.least_squares_multipliers(model, local, iterate),
+                iterate.multipliers,
+            )
+            iterate = iterate._replace(multipliers=multipliers)
+
+        floor = tol * errors.barrier_unit
+        if settings.smoothing is not None:
+            floor = jnp.where(
+                settings.smoothing > 0, settings.smoothing * model.form.scales.objective, floor
+            )
+        context = restoration.adapt(
+            phase,
+            Context(model, local, scalar(0, tol), floor, test.converged, active),
+            iterate,
+            tol,
+        )
+        watched = state.progress.observe(state.iterate, errors, ~state.restoration.active, tol)
+        return context, state._replace(
+            iterate=iterate,
+            method=select(switched, self.method.init(iterate), state.method),
+            restoration=phase,
+            progress=select(test.finite, watched, state.progress),
+            estimate_multipliers=flag(False),
+            escapes=state.escapes + count(context.stationary),
+            stats=_add(state.stats, factorizations=estimate),
+        )
+
+    def finish(self, instance: Instance, state: State) -> Outcome:
+        """Undo the scaling."""
+        form, iterate, (errors, second_order, regular) = state.form, state.iterate, state.report
+        n, scales, units = self.program.variables, form.scales, form.units
+        finding = diagnosis.of_result(state.status, errors, instance.settings.tol)
+        finding = select(state.rejection.status == NONE, finding, state.rejection)
+        duals = iterate.duals / (scales.objective * units[None, :])
+        of_fixed = jnp.maximum(gap_change(jnp.pad(errors.net_duals, (0, units.size - n))), 0.0)
+        answer = Answer(
+            iterate.primal * units,
+            errors.objective,
+            iterate.multipliers * scales.rows / scales.objective,
+            jnp.where(form.free[None, :], duals, jnp.nan_to_num(of_fixed)),
+        )
+        return Outcome(
+            answer,
+            iterate.gaps * units[None, :],
+            scales,
+            state.status,
+            second_order,
+            regular,
+            Residuals(
+                largest(errors.violations), largest(errors.stationarity), errors.complementarity
+            ),
+            state.stats,
+            Notes(
+                largest(iterate.barrier) / scales.objective,
+                scales.objective,
+                finding.fault,
+                finding.position,
+            ),
+            None,
+        )
+
+
+def _test(model: Model, local: Linearization, state: State, settings: Settings) -> Test:
+    errors = optimality.measure(model, local, state.iterate, settings.smoothing)
+    finite = all_finite(local.objective, local.rows, local.gradient, errors.stationarity)
+    converged = jnp.where(
+        state.closing,
+        errors.total <= progress.ACCEPTABLE * settings.tol,
+        errors.strict <= settings.tol,
+    )
+    converged &= finite & ~state.restoration.active & (state.rejection.status == NONE)
+    diverged = finite & progress.unbounded(model, local, state.iterate, errors, settings.tol)
+    return Test(errors, finite, converged, diverged)
+
+
+def _factor(context: Context, state: State, plan: Plan, finite: Array) -> Factored:
+    """Factor the method's matrix or, at a stationary point, that of the second-order test."""
+    model, iterate = context.model, state.iterate
+    check = newton.plan(context, iterate)._replace(
+        diagonal=curvature.active_only(model.form, iterate).stiffness
+    )
+    plan = select(context.stationary, check, restoration.damp(context, iterate, plan))
+    hessian = model.hessian(iterate.primal, context.objective_weight, plan.multipliers)
+    smooth = finite & all_finite(hessian.column_sizes())
+    flat = curvature.tolerance(model.form, hessian)
+    system = model.system(
+        context.local, hessian, plan.hessian_weight, plan.diagonal, plan.row_diagonal
+    )
+    kkt = system.convexify(
+        jnp.where(context.stationary, flat, state.shift_guess),
+        plan.convexify & smooth & (context.active | context.stationary) & state.running,
+    )
+    return Factored(kkt, smooth, smooth & kkt.factors.inertia.convex & (kkt.shift <= flat))
+
+
+def _after_step(state: State, step: Step) -> State:
+    watched = state.progress.after_step(state.iterate, step.iterate)
+    return state._replace(
+        iterate=step.iterate,
+        previous=state.iterate,
+        method=step.state,
+        restoration=state.restoration.after_step(jnp.where(watched.still > 0, 0.0, step.fraction)),
+        progress=watched,
+        estimate_multipliers=step.estimate_multipliers,
+        retreats=count(0),
+        stats=_add(state.stats, 1, step.factorizations, step.evaluations, step.curved),
+    )
+
+
+def _conclude(
+    state: State,
+    before: State,
+    context: Context,
+    test: Test,
+    factored: Factored,
+    stepped: Array,
+    settings: Settings,
+) -> State:
+    """Stop, give up, step back from a NaN derivative, or go on."""
+    errors, tol = test.errors, settings.tol
+    exhausted = before.stats.iterations >= settings.max_iter
+    stuck = context.stationary & ~stepped
+    checked = factored.minimum | (factored.smooth & ~exhausted & (before.escapes < MAX_ESCAPES))
+    status = _first_status(
+        (test.converged & stuck, jnp.where(errors.total <= tol, Status.SUCCESS, Status.ACCEPTABLE)),
+        (before.closing, before.verdict),
+        (stuck & checked & (errors.infeasibility > progress.ACCEPTABLE * tol), Status.INFEASIBLE),
+        (test.diverged, Status.UNBOUNDED),
+    )
+    retreating = ~factored.smooth & ~exhausted & (status == NONE)
+    retreating &= (before.stats.iterations > 0) & (before.retreats < MAX_RETREATS)
+    verdict = _first_status(
+        (retreating, NONE),
+        (~factored.smooth, Status.NON_FINITE),
+        (exhausted, Status.MAX_ITERATIONS),
+        (~stepped | state.progress.ended, Status.STALLED),
+    )
+    halfway = jax.tree.map(lambda a, b: (a + b) / 2, before.previous, before.iterate)
+    iterate = select(
+        verdict != NONE, state.progress.best.iterate, select(retreating, halfway, state.iterate)
+    )
+    second_order = test.converged & factored.minimum
+    second_order &= curvature.meaningful(context.local, before.iterate)
+    regular = second_order & curvature.nonsingular(factored.kkt)
+    regular &= curvature.strictly_complementary(state.form, before.iterate, tol)
+    return state._replace(
+        iterate=select(status != NONE, before.iterate, iterate),
+        restoration=select(verdict != NONE, Restoration.off(tol), state.restoration),
+        retreats=state.retreats + count(retreating),
+        verdict=verdict,
+        status=status,
+        stats=_add(state.stats, iterations=retreating, evaluations=retreating),
+        report=Report(errors, second_order, regular),
+    )
+
+
+def _first_status(*cases: tuple[Array, Any]) -> Array:
+    status = count(NONE)
+    for condition, value in reversed(cases):
+        status = jnp.where(condition, count(value), status)
+    return status
+
+
+def _add(
+    stats: Stats,
+    iterations: Any = 0,
+    factorizations: Any = 0,
+    evaluations: Any = 0,
+    curved: Any = 0,
+) -> Stats:
+    more = (iterations, factorizations, evaluations, curved)
+    return Stats(*(total + count(extra) for total, extra in zip(stats, more, strict=True)))

@@ -1,0 +1,1 @@
+"""One file per method, each put together from `jaxip.parts`."""

@@ -1,0 +1,59 @@
+"""The result of a solve as flat arrays, and its translation into a `Solution`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxip.control import PyTree
+from jaxip.model import flat
+from jaxip.model.program import Program
+from jaxip.model.standard import Scales
+from jaxip.solution import Multipliers, Notes, Residuals, Solution, Stats
+
+
+class Answer(NamedTuple):
+    """Everything that has a derivative, in the user's units."""
+
+    primal: Array
+    """The variables, then the inequalities' slacks."""
+    objective: Array
+    multipliers: Array
+    duals: Array
+    """Lower and upper, over the variables and the slacks."""
+
+
+class Outcome(NamedTuple):
+    answer: Answer
+    gaps: Array
+    scales: Scales
+    status: Array
+    second_order: Array
+    regular: Array
+    residuals: Residuals
+    stats: Stats
+    notes: Notes
+    history: PyTree
+
+    def solution(self, program: Program) -> Solution:
+        """Give the flat arrays the user's structure. They may have a leading batch axis."""
+        answer, shapes = self.answer, program.shapes
+        eq, ineq = jnp.split(answer.multipliers, [program.equalities], axis=-1)
+        multipliers = Multipliers(
+            flat.unflatten(eq, shapes["eq"]),
+            flat.unflatten(ineq, shapes["ineq"]),
+            flat.unflatten(answer.duals[..., 0, :], shapes["x"]),
+            flat.unflatten(answer.duals[..., 1, :], shapes["x"]),
+        )
+        return Solution(
+            flat.unflatten(answer.primal, shapes["x"]),
+            answer.objective,
+            multipliers,
+            self.status,
+            self.second_order,
+            self.regular,
+            self.residuals,
+            self.stats,
+            self.history,
+            self.notes,
+        )

@@ -1,0 +1,55 @@
+"""Solve one instance."""
+
+from typing import Any
+
+from jaxip import call, options
+from jaxip.control import PyTree
+from jaxip.linalg.saddle import LinearSolver
+from jaxip.model.inputs import as_point
+from jaxip.parts.protocol import Method
+from jaxip.problem import Problem
+from jaxip.solution import Solution
+
+
+def solve(
+    problem: Problem,
+    x0: PyTree,
+    *args: PyTree,
+    method: Method | None = None,
+    linear_solver: LinearSolver | None = None,
+    tol: Any = None,
+    max_iter: Any = 1000,
+) -> Solution:
+    """Find a local minimum of `problem`, starting from `x0`.
+
+    This is a pure function, which works under `jit`, `vmap`, `scan` and `jax.export`. Called
+    eagerly, it compiles once per problem and shapes.
+
+    Args:
+        problem: The objective, the constraints and the limits.
+        x0: The start: any pytree of real numbers. Its precision is that of the solve.
+        *args: Passed to each of the problem's functions after `x`. Arrays and numbers are
+            traced, and anything else is static.
+        method: `None` is the tuned default.
+        linear_solver: `None` chooses one.
+        tol: The bound on the relative errors in the optimality conditions. The default is 1e-8
+            in float64 and 1e-5 in float32.
+        max_iter: The most steps to take.
+
+    Example:
+        >>> problem = jaxip.Problem(lambda x, p: (x - p) ** 2, bounds=(None, 1.0))
+        >>> solution = jaxip.solve(problem, 0.0, 3.0)
+        >>> print(f"{solution.x:.3f} {solution.multipliers.upper:.3f}")
+        1.000 4.000
+    """
+    choices, settings = options.read(
+        method=method, linear_solver=linear_solver, tol=tol, max_iter=max_iter
+    )
+    return call.run(problem, _solve, as_point(x0), args, choices, settings)
+
+
+def _solve(
+    problem: Problem, layout: call.Layout, arrays: call.Arrays, settings: options.Settings
+) -> Solution:
+    driver, instance = call.set_up(problem, layout, arrays, settings)
+    return driver.run(instance).solution(driver.program)
