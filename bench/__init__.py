@@ -1,0 +1,1 @@
+"""Benchmarks of jaxip. Run each as `python -m bench.<name>`."""

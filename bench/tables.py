@@ -1,0 +1,32 @@
+"""The reference tables in `bench/data`, and the problem sets that they define."""
+
+import csv
+from pathlib import Path
+
+DATA = Path(__file__).parent / "data"
+
+
+def read(name):
+    with open(DATA / f"{name}.csv", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def published(source):
+    """A paper's rows that load and that it solved, by problem."""
+    return {
+        row["problem"]: row
+        for row in read("published")
+        if row["source"] == source and row["loads"] == "1" and row["iterations"]
+    }
+
+
+def problem_sets():
+    """Each set maps a problem's name to its size arguments."""
+    sets = {name: published(name) for name in ("gradient-flow", "curvilinear", "exact-penalty")}
+    sets["table3"] = [
+        name for name, row in sets["gradient-flow"].items() if row["in_table3"] == "1"
+    ]
+    sets["development"] = [row["problem"] for row in read("ipopt")]
+    sets = {name: dict.fromkeys(problems, ()) for name, problems in sets.items()}
+    sets["large"] = {row["problem"]: (int(row["size"]),) for row in read("large")}
+    return sets
