@@ -25,7 +25,8 @@ def unflatten(vector: Array, shapes: PyTree) -> PyTree:
     """Undo `flatten` along the last axis of `vector`, and keep the axes before it."""
     leaves, structure = jax.tree.flatten(shapes)
     edges = np.cumsum([0] + [math.prod(leaf.shape) for leaf in leaves])
-    return jax.tree.unflatten(structure, 
+    parts = [
         vector[..., start:end].reshape(vector.shape[:-1] + leaf.shape)
         for leaf, start, end in zip(leaves, edges, edges[1:], strict=False)
-    )
+    ]
+    return jax.tree.unflatten(structure, parts)
