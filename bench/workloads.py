@@ -42,3 +42,19 @@ def hs71(instances):
 
     parameters = np.random.default_rng(0).uniform([20, 36], [30, 44], (instances, 2))
     return Workload(problem, x0, parameters, symbolic)
+
+
+def pendulum(instances):
+    """The control example. Its parameters are the first state and the cost weights."""
+    import jaxip
+    from notebooks.pendulum import PROBLEM, rest
+
+    problem = jaxip.Problem(
+        lambda plan, p: PROBLEM.objective(plan, p[:2], p[2:]),
+        lambda plan, p: PROBLEM.eq(plan, p[:2], p[2:]),
+        bounds=PROBLEM.bounds,
+    )
+    low, high = [-1.5, -0.5, 4, 0.5], [1.5, 0.5, 8, 1]
+    return Workload(
+        problem, rest(), np.random.default_rng(0).uniform(low, high, (instances, 4)), None
+    )

@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxip import call, slots
+from jaxip import call, sensitivity, slots
 from jaxip.control import PyTree
 from jaxip.driver import Driver
 from jaxip.model import inputs
 from jaxip.model.inputs import Stack
-from jaxip.options import Settings, read
+from jaxip.options import read
+from jaxip.parts.settings import Settings
 from jaxip.problem import Problem
 from jaxip.solution import Solution
 
@@ -106,8 +107,8 @@ def _solve_batch(
         axes = jax.tree.map(lambda wide: 0 if wide else None, flags)
         instance = instance._replace(start=jax.vmap(call.flat_start, (axes,))(stacked))
         batched = batched._replace(start=jax.tree.map(lambda _: True, instance.start))
-    outcome = slots.run(driver, instance, batched, total, _width(driver, total))
-    return outcome.solution(driver.program)
+    pool = slots.Slots(driver, batched, total, _width(driver, total))
+    return sensitivity.differentiable(pool.run, pool.tangent)(instance).solution(driver.program)
 
 
 def _width(driver: Driver, total: int) -> int:

@@ -9,15 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
-from jaxip.control import PyTree, varying
+from jaxip.control import PyTree, all_finite, varying
 from jaxip.driver import Driver, Instance
 from jaxip.linalg.dense import Dense
 from jaxip.model import flat, inputs, program
 from jaxip.model.inputs import Skeleton
-from jaxip.options import Choices, Settings
-from jaxip.parts.start import Start
+from jaxip.options import Choices
+from jaxip.parts.settings import Settings
+from jaxip.parts.start import Start, Warm
 from jaxip.problem import Problem
 from jaxip.solution import Solution
+from jaxip.status import Status
 
 # A solve is hundreds of small kernels. XLA's older CPU emitter compiles them three times faster,
 # and they run no slower. Only an outermost `jit` may choose.
@@ -58,18 +60,42 @@ def set_up(
     problem: Problem, layout: Layout, arrays: Arrays, settings: Settings
 ) -> tuple[Driver, Instance]:
     """Trace the problem for one instance."""
+    if arrays.warm is not None and jnp.ndim(arrays.warm.status):
+        raise ValueError("`x0` is a batch of solutions. Pass it to `solve_batch` with its axis.")
     arrays = varying(arrays)
     start = flat_start(arrays)
     shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), start.x.dtype) for leaf in arrays.x]
     traced, captured = program.trace(
         problem, start.x, shapes, layout.x, arrays.arguments, layout.arguments
     )
+    _check_warm_start(arrays.warm, traced)
     driver = Driver(traced, layout.choices.method, layout.choices.linear_solver or Dense())
     return driver, Instance([*arrays.arguments, *captured], start, settings.typed(traced.dtype))
 
 
 def flat_start(arrays: Arrays) -> Start:
-    return Start(flat.flatten(arrays.x, inputs.precision(arrays.x)))
+    x, earlier = flat.flatten(arrays.x, inputs.precision(arrays.x)), arrays.warm
+    if earlier is None:
+        return Start(x)
+    eq, ineq, lower, upper = earlier.multipliers
+    multipliers = flat.flatten((eq, ineq), x.dtype)
+    duals = jnp.stack([flat.flatten(side, x.dtype) for side in (lower, upper)])
+    barrier, scale = (jnp.asarray(note, x.dtype) for note in earlier._notes[:2])
+    # After any other failure, the multipliers belong to no nearby solution.
+    usable = (earlier.status <= Status.MAX_ITERATIONS) & (earlier.stats.evaluations > 0)
+    usable &= all_finite(multipliers, duals, barrier, scale)
+    return Start(x, Warm(usable, multipliers, duals, barrier, scale))
+
+
+def _check_warm_start(earlier: Solution | None, traced: program.Program) -> None:
+    if earlier is None:
+        return
+    rows = [flat.size(part) for part in earlier.multipliers[:2]]
+    if rows != [traced.equalities, traced.inequalities]:
+        raise ValueError(
+            f"`x0` solves a problem with {rows[0]} equalities and {rows[1]} inequalities, but this "
+            f"one has {traced.equalities} and {traced.inequalities}. Start from `x0.x`."
+        )
 
 
 def run(

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -128,6 +129,11 @@ def unit(vector: Array) -> Array:
 
 def all_finite(*arrays: Array) -> Array:
     return jnp.isfinite(sum(jnp.sum(array * 0.0) for array in arrays))
+
+
+def generic(like: Array, seed: int = 0) -> Array:
+    """A fixed pseudo-random array, to which no symmetry of a problem is orthogonal."""
+    return jnp.asarray(np.random.default_rng(seed).normal(size=like.shape), like.dtype)
 
 
 def first_largest(scores: Array) -> Array:

@@ -22,7 +22,6 @@ from jaxip.linalg.kkt import KKT
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.model.program import Parameters, Program
 from jaxip.model.standard import Form, Linearization, Model
-from jaxip.options import Settings
 from jaxip.outcome import Answer, Outcome
 from jaxip.parts import curvature, diagnosis, newton, optimality, progress, restoration
 from jaxip.parts.diagnosis import NONE, Finding
@@ -31,6 +30,7 @@ from jaxip.parts.optimality import Errors
 from jaxip.parts.progress import Progress
 from jaxip.parts.protocol import Context, Method, Plan, Step
 from jaxip.parts.restoration import Restoration
+from jaxip.parts.settings import Settings
 from jaxip.parts.start import Start, begin
 from jaxip.solution import Notes, Residuals, Stats
 from jaxip.status import Status
@@ -133,7 +133,7 @@ class Driver:
             restoration=Restoration.off(start.x),
             progress=Progress.at(iterate),
             shift_guess=scalar(0, start.x),
-            estimate_multipliers=flag(True),
+            estimate_multipliers=~start.is_warm,
             escapes=zero,
             retreats=zero,
             verdict=rejection.status,
@@ -150,7 +150,7 @@ class Driver:
         test = _test(model, local, state, settings)
         context, current = self._choose_goal(model, local, state, test, settings)
         iterate, carried, plan = self.method.prepare(context, current.iterate, current.method)
-        factored = _factor(context, current, plan, test.finite)
+        factored = _factor(context, current, plan, test.finite, settings)
 
         settled = context.stationary & (factored.minimum | (state.escapes >= MAX_ESCAPES))
         exhausted = state.stats.iterations >= settings.max_iter
@@ -197,7 +197,7 @@ class Driver:
         floor = tol * errors.barrier_unit
         if settings.smoothing is not None:
             floor = jnp.where(
-                settings.smoothing > 0, settings.smoothing * model.form.scales.objective, floor
+                settings.smoothed, settings.smoothing * model.form.scales.objective, floor
             )
         context = restoration.adapt(
             phase,
@@ -264,20 +264,25 @@ def _test(model: Model, local: Linearization, state: State, settings: Settings) 
     return Test(errors, finite, converged, diverged)
 
 
-def _factor(context: Context, state: State, plan: Plan, finite: Array) -> Factored:
+def _factor(
+    context: Context, state: State, plan: Plan, finite: Array, settings: Settings
+) -> Factored:
     """Factor the method's matrix or, at a stationary point, that of the second-order test."""
     model, iterate = context.model, state.iterate
-    check = newton.plan(context, iterate)._replace(
-        diagonal=curvature.active_only(model.form, iterate).stiffness
+    free, diagonal = curvature.restrict(model.form, iterate, settings)
+    check = newton.plan(context, iterate)._replace(diagonal=diagonal)
+    free, plan = select(
+        context.stationary,
+        (free, check),
+        (model.form.free, restoration.damp(context, iterate, plan)),
     )
-    plan = select(context.stationary, check, restoration.damp(context, iterate, plan))
-    hessian = model.hessian(iterate.primal, context.objective_weight, plan.multipliers)
+    hessian = model.hessian(iterate.primal, context.objective_weight, plan.multipliers, free)
     smooth = finite & all_finite(hessian.column_sizes())
     flat = curvature.tolerance(model.form, hessian)
     system = model.system(
         context.local, hessian, plan.hessian_weight, plan.diagonal, plan.row_diagonal
     )
-    kkt = system.convexify(
+    kkt = system._replace(free=free).convexify(
         jnp.where(context.stationary, flat, state.shift_guess),
         plan.convexify & smooth & (context.active | context.stationary) & state.running,
     )
@@ -332,8 +337,7 @@ def _conclude(
     )
     second_order = test.converged & factored.minimum
     second_order &= curvature.meaningful(context.local, before.iterate)
-    regular = second_order & curvature.nonsingular(factored.kkt)
-    regular &= curvature.strictly_complementary(state.form, before.iterate, tol)
+    regular = curvature.regular(state.form, before.iterate, factored.kkt, settings, second_order)
     return state._replace(
         iterate=select(status != NONE, before.iterate, iterate),
         restoration=select(verdict != NONE, Restoration.off(tol), state.restoration),

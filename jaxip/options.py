@@ -1,40 +1,17 @@
 """A solve's options, split by whether changing one needs a new compilation."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.methods.gradient_flow import GradientFlow
 from jaxip.parts.protocol import Method
+from jaxip.parts.settings import Settings
 
-DEFAULT_TOLERANCE = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-5}
 MOST_ITERATIONS = np.iinfo(np.int32).max
-
-
-class Settings(NamedTuple):
-    """Options that are traced."""
-
-    tol: Any
-    max_iter: Any
-    smoothing: Any
-
-    def typed(self, dtype: Any) -> "Settings":
-        return Settings(
-            jnp.asarray(DEFAULT_TOLERANCE[dtype] if self.tol is None else self.tol, dtype),
-            jnp.asarray(self.max_iter, jnp.int32),
-            None if self.smoothing is None else jnp.asarray(self.smoothing, dtype),
-        )
-
-    @property
-    def valid(self) -> Array:
-        return (
-            (self.tol > 0) & (self.max_iter >= 0) & (self.smoothing is None or self.smoothing >= 0)
-        )
 
 
 @dataclasses.dataclass(frozen=True)

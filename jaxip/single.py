@@ -1,12 +1,14 @@
 """Solve one instance."""
 
+import functools
 from typing import Any
 
-from jaxip import call, options
+from jaxip import call, options, sensitivity
 from jaxip.control import PyTree
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.model.inputs import as_point
 from jaxip.parts.protocol import Method
+from jaxip.parts.settings import Settings
 from jaxip.problem import Problem
 from jaxip.solution import Solution
 
@@ -19,15 +21,17 @@ def solve(
     linear_solver: LinearSolver | None = None,
     tol: Any = None,
     max_iter: Any = 1000,
+    smoothing: Any = None,
 ) -> Solution:
     """Find a local minimum of `problem`, starting from `x0`.
 
-    This is a pure function, which works under `jit`, `vmap`, `scan` and `jax.export`. Called
-    eagerly, it compiles once per problem and shapes.
+    This is a pure function, which works under `jit`, `vmap`, `scan`, `grad`, `jvp`, `shard_map`
+    and `jax.export`. Called eagerly, it compiles once per problem and shapes.
 
     Args:
         problem: The objective, the constraints and the limits.
-        x0: The start: any pytree of real numbers. Its precision is that of the solve.
+        x0: The start: any pytree of real numbers, or an earlier `Solution` for a warm start.
+            Its precision is that of the solve.
         *args: Passed to each of the problem's functions after `x`. Arrays and numbers are
             traced, and anything else is static.
         method: `None` is the tuned default.
@@ -35,6 +39,8 @@ def solve(
         tol: The bound on the relative errors in the optimality conditions. The default is 1e-8
             in float64 and 1e-5 in float32.
         max_iter: The most steps to take.
+        smoothing: Return the point on the central path at this barrier parameter, whose
+            derivative does not vanish at an active constraint.
 
     Example:
         >>> problem = jaxip.Problem(lambda x, p: (x - p) ** 2, bounds=(None, 1.0))
@@ -43,13 +49,14 @@ def solve(
         1.000 4.000
     """
     choices, settings = options.read(
-        method=method, linear_solver=linear_solver, tol=tol, max_iter=max_iter
+        method=method, linear_solver=linear_solver, tol=tol, max_iter=max_iter, smoothing=smoothing
     )
     return call.run(problem, _solve, as_point(x0), args, choices, settings)
 
 
 def _solve(
-    problem: Problem, layout: call.Layout, arrays: call.Arrays, settings: options.Settings
+    problem: Problem, layout: call.Layout, arrays: call.Arrays, settings: Settings
 ) -> Solution:
     driver, instance = call.set_up(problem, layout, arrays, settings)
-    return driver.run(instance).solution(driver.program)
+    run = sensitivity.differentiable(driver.run, functools.partial(sensitivity.tangent, driver))
+    return run(instance).solution(driver.program)

@@ -10,7 +10,6 @@ The slacks are eliminated before a linear solver sees the matrix.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxip.control import (
@@ -18,6 +17,7 @@ from jaxip.control import (
     dot,
     epsilon,
     flag,
+    generic,
     join,
     largest,
     rarely,
@@ -41,6 +41,7 @@ SHIFT_GROWTH = 8.0
 FIRST_SHIFT_GROWTH = 100.0
 MAX_SHIFTS = 40
 MAX_INVERSE_ITERATIONS = 30
+UNSOLVED = 1e-2  # The residual that shows a generic right side to have no solution.
 CURVATURE_SETTLED = 0.1
 
 
@@ -200,13 +201,23 @@ class KKT(NamedTuple):
 
         return rarely(wanted & ~self.inertia.convex, search, none)
 
+    def singular(self, wanted: Array) -> Array:
+        """Whether rows depend on each other. A solver that cannot count them takes a probe."""
+        matrix = self.system.saddle(self.shift)
+        if self.system.solver.modifies(matrix):
+            return self.inertia.dependent > 0
+
+        def probe() -> Array:
+            right = generic(matrix.diagonal)
+            return largest(right - matrix.times(self._refined(matrix, right))) > UNSOLVED
+
+        return rarely(wanted, probe, flag(False))
+
     def _first_direction(self) -> Array:
         system, jacobian = self.system, self.system.jacobian
         x = system.saddle(0.0 * self.shift).variable_scale * self.direction[: jacobian.variables]
         known = join([x, jacobian.inner.times(x)[jacobian.equalities :]])
-        # No symmetry of a problem is orthogonal to a fixed pseudo-random vector.
-        generic = jnp.asarray(np.random.default_rng(0).normal(size=known.size), known.dtype)
-        return unit(jnp.where(system.free, jnp.where(largest(x) > 0, known, generic), 0.0))
+        return unit(jnp.where(system.free, jnp.where(largest(x) > 0, known, generic(known)), 0.0))
 
     def _refined(self, matrix: Saddle, right: Array) -> Array:
         solver = self.system.solver

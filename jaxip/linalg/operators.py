@@ -35,6 +35,8 @@ class LinearMap:
     dtype: Any
     times: Callable[[Array], Array]
     transpose_times: Callable[[Array], Array]
+    by_rows: bool = False
+    """Whether to prefer `transpose_times`, as a model that JAX only reverses does."""
 
 
 class DenseMatrix(NamedTuple):
@@ -46,8 +48,9 @@ class DenseMatrix(NamedTuple):
         rows, columns = linear_map.shape
         if not rows:
             return cls(jnp.zeros(linear_map.shape, linear_map.dtype))
-        basis = varying(jnp.eye(min(rows, columns), dtype=linear_map.dtype))
-        if rows < columns:
+        by_rows = linear_map.by_rows or rows < columns
+        basis = varying(jnp.eye(rows if by_rows else columns, dtype=linear_map.dtype))
+        if by_rows:
             return cls(jax.vmap(linear_map.transpose_times)(basis))
         return cls(jax.vmap(linear_map.times, out_axes=1)(basis))
 

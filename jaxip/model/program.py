@@ -1,6 +1,7 @@
 """A `Problem` traced once, as functions of one flat vector and a list of parameters."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from jaxip.control import PyTree, join
-from jaxip.model import flat, limits
+from jaxip.model import derivatives, flat, limits
 from jaxip.model.inputs import Skeleton
 from jaxip.problem import Problem
 
@@ -24,6 +25,10 @@ class Traced:
     jaxpr: ClosedJaxpr
     arguments: int
     captured: dict[int, int]  # From a constant's position to its parameter's.
+
+    @functools.cached_property
+    def reverse_only(self) -> bool:
+        return derivatives.uses(self.jaxpr.jaxpr, "custom_vjp_call")
 
     def __call__(self, parameters: Parameters, *inputs: Array) -> Array:
         constants = [

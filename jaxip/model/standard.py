@@ -37,6 +37,11 @@ class Form(NamedTuple):
     scales: Scales
     limits: Array
 
+    @classmethod
+    def scaled(cls, scales: Scales, limits: Array) -> "Form":
+        """From limits in the user's units."""
+        return cls(scales, limits / cls(scales, limits).units[None, :])
+
     @property
     def free(self) -> Array:
         return self.limits[0] < self.limits[1]
@@ -93,7 +98,7 @@ class Model:
     def linearize(self, primal: Array) -> Linearization:
         x, program = self.variables(primal), self.program
         objective, gradient = jax.value_and_grad(self.objective)(x)
-        rows, products = derivatives.jacobian(self.rows, x)
+        rows, products = derivatives.jacobian(self.rows, x, program.rows.reverse_only)
         return Linearization(
             objective,
             rows,
@@ -102,11 +107,15 @@ class Model:
             SlackJacobian(self.solver.hold(products), program.variables, program.equalities),
         )
 
-    def hessian(self, primal: Array, objective_weight: Array, multipliers: Array) -> Operator:
+    def hessian(
+        self, primal: Array, objective_weight: Array, multipliers: Array, free: Array
+    ) -> Operator:
         """The Hessian of `objective_weight f + multipliersᵀ r` over the free variables."""
-        x, free = self.variables(primal), self.variables(self.form.free)
+        x, free = self.variables(primal), self.variables(free)
         product = derivatives.hessian(
-            lambda x: objective_weight * self.objective(x) + dot(multipliers, self.rows(x)), x
+            lambda x: objective_weight * self.objective(x) + dot(multipliers, self.rows(x)),
+            x,
+            self.program.objective.reverse_only or self.program.rows.reverse_only,
         )
 
         def times(vector: Array) -> Array:

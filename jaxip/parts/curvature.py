@@ -9,6 +9,7 @@ from jaxip.linalg.operators import Operator
 from jaxip.model.standard import Form, Linearization
 from jaxip.parts.iterate import Iterate
 from jaxip.parts.protocol import Context
+from jaxip.parts.settings import Settings
 
 FLAT = 5e-7  # Negative curvature smaller than this counts as none.
 HESSIAN_ROUNDING = 100.0
@@ -17,11 +18,33 @@ RUNAWAY = 0.5  # As a power of the rounding error.
 CLEARLY = 0.375  # A limit is clearly active or inactive beyond this power of `tol`.
 
 
-def active_only(form: Form, iterate: Iterate) -> Iterate:
-    """The iterate without its inactive limits, whose barrier terms could hide a saddle."""
+def classify(form: Form, iterate: Iterate, settings: Settings) -> tuple[Array, Array]:
+    """The limits that are clearly active, and those that are neither so nor clearly inactive.
+
+    Under smoothing, every limit is of the second kind.
+    """
+    ratio, margin = iterate.duals / iterate.gaps, settings.tol**CLEARLY
+    active = form.bounded & (ratio >= 1 / margin) & _touching(form, iterate) & ~settings.smoothed
+    # In a very narrow box both limits can look active.
+    active &= jnp.stack([ratio[0] >= ratio[1], ratio[0] < ratio[1]])
+    held = jnp.any(active, axis=0)[None, :]
+    return active, form.bounded & ~held & ((ratio > margin) | settings.smoothed)
+
+
+def _touching(form: Form, iterate: Iterate) -> Array:
+    """The limits whose dual outweighs their gap, in the scaled and in the user's units."""
     to_user = form.scales.objective * form.units[None, :] ** 2
-    active = iterate.duals > iterate.gaps * jnp.maximum(1.0, to_user / ACTIVE_RATIO)
-    return iterate._replace(duals=jnp.where(active, iterate.duals, 0.0))
+    return iterate.duals > iterate.gaps * jnp.maximum(1.0, to_user / ACTIVE_RATIO)
+
+
+def restrict(form: Form, iterate: Iterate, settings: Settings) -> tuple[Array, Array]:
+    """The free unknowns and the diagonal of the matrix whose inertia the test reads.
+
+    Inactive limits are left out, because their barrier terms could hide a saddle.
+    """
+    active, _ = classify(form, iterate, settings)
+    kept = jnp.where(_touching(form, iterate) | settings.smoothed, iterate.duals, 0.0)
+    return form.free & ~jnp.any(active, axis=0), iterate._replace(duals=kept).stiffness
 
 
 def tolerance(form: Form, hessian: Operator) -> Array:
@@ -36,17 +59,14 @@ def of_barrier_function(context: Context, iterate: Iterate, bend: Curvature) -> 
     return bend.value + jnp.where(context.stationary, 0.0, dot(excess, bend.direction**2))
 
 
-def strictly_complementary(form: Form, iterate: Iterate, tol: Array) -> Array:
-    """Whether every limit is clearly active or clearly inactive."""
-    ratio, margin = iterate.duals / iterate.gaps, tol**CLEARLY
-    return ~jnp.any(form.bounded & (ratio > margin) & (ratio < 1 / margin))
-
-
 def meaningful(local: Linearization, iterate: Iterate) -> Array:
     """False where multipliers run off because none exist, so that no Lagrangian tells curvature."""
     limit = jnp.maximum(1.0, largest(local.gradient)) / epsilon(local.gradient) ** RUNAWAY
     return largest(iterate.multipliers) <= limit
 
 
-def nonsingular(kkt: KKT) -> Array:
-    return kkt.inertia.convex & (kkt.inertia.dependent == 0)
+def regular(form: Form, iterate: Iterate, kkt: KKT, settings: Settings, wanted: Array) -> Array:
+    """Whether the solution is differentiable: no weakly active limit, and no singular matrix."""
+    _, soft = classify(form, iterate, settings)
+    wanted &= kkt.inertia.convex & (settings.smoothed | ~jnp.any(soft))
+    return wanted & ~kkt.singular(wanted)
