@@ -2,10 +2,37 @@
 
 from jaxip.batch import solve_batch
 from jaxip.linalg.dense import Dense
+from jaxip.linalg.matrix_free import MatrixFree
+from jaxip.methods.curvilinear import Curvilinear
+from jaxip.methods.exact_penalty import ExactPenalty
 from jaxip.methods.gradient_flow import GradientFlow
+from jaxip.methods.hybrid import Hybrid
+from jaxip.methods.penalty_barrier import PenaltyBarrier
+from jaxip.methods.trust_region import TrustRegion
+from jaxip.model.hessians.finite_difference import FiniteDifference
+from jaxip.model.hessians.limited_memory import LBFGS
+from jaxip.model.hessians.quasi_newton import BFGS, SR1
 from jaxip.problem import Problem
 from jaxip.single import solve
 from jaxip.solution import Solution
 from jaxip.status import Status
 
-__all__ = ["Dense", "GradientFlow", "Problem", "Solution", "Status", "solve", "solve_batch"]
+__all__ = [
+    "BFGS",
+    "Curvilinear",
+    "Dense",
+    "ExactPenalty",
+    "FiniteDifference",
+    "GradientFlow",
+    "Hybrid",
+    "LBFGS",
+    "MatrixFree",
+    "PenaltyBarrier",
+    "Problem",
+    "SR1",
+    "Solution",
+    "Status",
+    "TrustRegion",
+    "solve",
+    "solve_batch",
+]

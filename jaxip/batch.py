@@ -114,7 +114,7 @@ def _solve_batch(
 def _width(driver: Driver, total: int) -> int:
     """How many instances to work on at once."""
     program, on_cpu = driver.program, jax.default_backend() == "cpu"
-    entries = (program.variables + program.equalities + program.inequalities) ** 2
+    entries = program.kkt_size**2
     fewest, most = CPU_SLOTS if on_cpu else ACCELERATOR_SLOTS
     fitting = (CPU_WORKING_SET if on_cpu else ACCELERATOR_WORKING_SET) // entries
     return max(1, min(total, most, max(fewest, fitting // fewest * fewest)))

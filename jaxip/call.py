@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
+from jaxip.assembly import assemble
 from jaxip.control import PyTree, all_finite, varying
 from jaxip.driver import Driver, Instance
-from jaxip.linalg.dense import Dense
 from jaxip.model import flat, inputs, program
 from jaxip.model.inputs import Skeleton
 from jaxip.options import Choices
@@ -69,8 +69,8 @@ def set_up(
         problem, start.x, shapes, layout.x, arrays.arguments, layout.arguments
     )
     _check_warm_start(arrays.warm, traced)
-    driver = Driver(traced, layout.choices.method, layout.choices.linear_solver or Dense())
-    return driver, Instance([*arrays.arguments, *captured], start, settings.typed(traced.dtype))
+    instance = Instance([*arrays.arguments, *captured], start, settings.typed(traced.dtype))
+    return assemble(traced, instance.parameters, layout.choices), instance
 
 
 def flat_start(arrays: Arrays) -> Start:

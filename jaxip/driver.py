@@ -20,12 +20,14 @@ from jaxip.control import (
 )
 from jaxip.linalg.kkt import KKT
 from jaxip.linalg.saddle import LinearSolver
+from jaxip.model.hessians.base import Hessian, Lagrangian
 from jaxip.model.program import Parameters, Program
 from jaxip.model.standard import Form, Linearization, Model
 from jaxip.outcome import Answer, Outcome
 from jaxip.parts import curvature, diagnosis, newton, optimality, progress, restoration
 from jaxip.parts.diagnosis import NONE, Finding
 from jaxip.parts.iterate import Iterate, gap_change
+from jaxip.parts.lessons import Lessons
 from jaxip.parts.optimality import Errors
 from jaxip.parts.progress import Progress
 from jaxip.parts.protocol import Context, Method, Plan, Step
@@ -62,6 +64,7 @@ class State(NamedTuple):
     iterate: Iterate
     previous: Iterate
     method: Any
+    lessons: Lessons
     restoration: Restoration
     progress: Progress
     shift_guess: Array
@@ -98,6 +101,8 @@ class Factored(NamedTuple):
     """The derivatives are finite."""
     minimum: Array
     """No negative curvature showed. This is a full test only at a stationary point."""
+    measured: Array
+    """The Hessian is the problem's own, not an approximation."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,6 +112,7 @@ class Driver:
     program: Program
     method: Method
     solver: LinearSolver
+    hessian: Hessian
 
     def run(self, instance: Instance) -> Outcome:
         # Every iteration counts toward `max_iter` or reaches a verdict, so the loop is bounded.
@@ -121,7 +127,9 @@ class Driver:
         parameters, start, settings = instance
         limits = self.program.limits(parameters)
         rejection = diagnosis.of_inputs(start.x, limits, settings.valid)
-        model, local, iterate = begin(self.program, parameters, self.solver, limits, start)
+        model, local, iterate = begin(
+            self.program, parameters, self.solver, limits, start, self.method.keeps_inequalities
+        )
         errors = zeros_like_result(lambda: optimality.measure(model, local, iterate, None))
         zero = count(0)
         return State(
@@ -130,6 +138,7 @@ class Driver:
             iterate=iterate,
             previous=iterate,
             method=self.method.init(iterate),
+            lessons=Lessons.none(self.hessian, start.x),
             restoration=Restoration.off(start.x),
             progress=Progress.at(iterate),
             shift_guess=scalar(0, start.x),
@@ -147,10 +156,13 @@ class Driver:
         settings = instance.settings
         model = Model(self.program, instance.parameters, state.form, self.solver)
         local = model.linearize(state.iterate.primal)
+        state = state._replace(
+            lessons=state.lessons.learn(self.hessian, local, state.iterate, model.form.free)
+        )
         test = _test(model, local, state, settings)
         context, current = self._choose_goal(model, local, state, test, settings)
         iterate, carried, plan = self.method.prepare(context, current.iterate, current.method)
-        factored = _factor(context, current, plan, test.finite, settings)
+        factored = _factor(self.hessian, context, current, plan, test.finite, settings)
 
         settled = context.stationary & (factored.minimum | (state.escapes >= MAX_ESCAPES))
         exhausted = state.stats.iterations >= settings.max_iter
@@ -158,7 +170,8 @@ class Driver:
         step = self.method.step(context._replace(active=active), factored.kkt, iterate, carried)
         stepped = active & (step.curved | ~context.stationary)
 
-        following = select(stepped, _after_step(current, step), current)
+        lessons = current.lessons.expect(local, iterate, step.iterate, ~context.restoring)
+        following = select(stepped, _after_step(current, step)._replace(lessons=lessons), current)
         following = _conclude(following, state, context, test, factored, stepped, settings)
         kkt = factored.kkt
         return following._replace(
@@ -265,18 +278,22 @@ def _test(model: Model, local: Linearization, state: State, settings: Settings) 
 
 
 def _factor(
-    context: Context, state: State, plan: Plan, finite: Array, settings: Settings
+    source: Hessian, context: Context, state: State, plan: Plan, finite: Array, settings: Settings
 ) -> Factored:
     """Factor the method's matrix or, at a stationary point, that of the second-order test."""
     model, iterate = context.model, state.iterate
     free, diagonal = curvature.restrict(model.form, iterate, settings)
-    check = newton.plan(context, iterate)._replace(diagonal=diagonal)
+    # An approximation's curvature says nothing of the problem's.
+    check = newton.plan(context, iterate)._replace(
+        diagonal=diagonal, convexify=flag(not source.learns)
+    )
     free, plan = select(
         context.stationary,
         (free, check),
         (model.form.free, restoration.damp(context, iterate, plan)),
     )
-    hessian = model.hessian(iterate.primal, context.objective_weight, plan.multipliers, free)
+    lagrangian = Lagrangian(model, iterate.primal, context.objective_weight, plan.multipliers, free)
+    hessian = source.operator(lagrangian, state.lessons.memory)
     smooth = finite & all_finite(hessian.column_sizes())
     flat = curvature.tolerance(model.form, hessian)
     system = model.system(
@@ -286,7 +303,8 @@ def _factor(
         jnp.where(context.stationary, flat, state.shift_guess),
         plan.convexify & smooth & (context.active | context.stationary) & state.running,
     )
-    return Factored(kkt, smooth, smooth & kkt.factors.inertia.convex & (kkt.shift <= flat))
+    convex = kkt.factors.inertia.convex & (kkt.shift <= flat)
+    return Factored(kkt, smooth, smooth & (convex | source.learns), flag(not source.learns))
 
 
 def _after_step(state: State, step: Step) -> State:
@@ -335,9 +353,10 @@ def _conclude(
     iterate = select(
         verdict != NONE, state.progress.best.iterate, select(retreating, halfway, state.iterate)
     )
-    second_order = test.converged & factored.minimum
-    second_order &= curvature.meaningful(context.local, before.iterate)
-    regular = curvature.regular(state.form, before.iterate, factored.kkt, settings, second_order)
+    minimum = (
+        test.converged & factored.minimum & curvature.meaningful(context.local, before.iterate)
+    )
+    regular = curvature.regular(state.form, before.iterate, factored.kkt, settings, minimum)
     return state._replace(
         iterate=select(status != NONE, before.iterate, iterate),
         restoration=select(verdict != NONE, Restoration.off(tol), state.restoration),
@@ -345,7 +364,7 @@ def _conclude(
         verdict=verdict,
         status=status,
         stats=_add(state.stats, iterations=retreating, evaluations=retreating),
-        report=Report(errors, second_order, regular),
+        report=Report(errors, minimum & factored.measured, regular),
     )
 
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.methods.gradient_flow import GradientFlow
+from jaxip.model.hessians.base import Hessian
+from jaxip.model.hessians.finite_difference import FiniteDifference
 from jaxip.parts.protocol import Method
 from jaxip.parts.settings import Settings
 
@@ -20,19 +22,22 @@ class Choices:
 
     method: Method
     linear_solver: LinearSolver | None
+    hessian: Hessian
 
 
 def read(
     *,
     method: Method | None = None,
     linear_solver: LinearSolver | None = None,
+    hessian: Hessian | None = None,
     tol: Any = None,
     max_iter: Any = 1000,
     smoothing: Any = None,
 ) -> tuple[Choices, Settings]:
     """Check what can be checked before tracing."""
-    _check_kind("method", method, "step", "jaxip.GradientFlow()")
-    _check_kind("linear_solver", linear_solver, "factor", "jaxip.Dense()")
+    _check_kind("method", method, Method, "jaxip.GradientFlow()")
+    _check_kind("linear_solver", linear_solver, LinearSolver, "jaxip.Dense()")
+    _check_kind("hessian", hessian, Hessian, "jaxip.LBFGS()")
     if _known("tol", tol) and not 0 < tol < np.inf:
         raise ValueError(f"`tol` must be positive and finite, not {tol}.")
     if _known("smoothing", smoothing) and not 0 <= smoothing < np.inf:
@@ -41,12 +46,22 @@ def read(
         if max_iter is None or not 0 <= max_iter < np.inf or max_iter != int(max_iter):
             raise ValueError(f"`max_iter` must be a whole number, not negative, not {max_iter}.")
         max_iter = min(int(max_iter), MOST_ITERATIONS)
-    choices = Choices(GradientFlow() if method is None else method, linear_solver)
+    method = method or GradientFlow()
+    choices = Choices(method, linear_solver, hessian or method.default_hessian)
+    _check_combination(choices)
     return choices, Settings(tol, max_iter, smoothing)
 
 
-def _check_kind(name: str, value: Any, attribute: str, example: str) -> None:
-    if value is not None and (isinstance(value, type) or not hasattr(value, attribute)):
+def _check_combination(choices: Choices) -> None:
+    if choices.method.keeps_inequalities and isinstance(choices.hessian, FiniteDifference):
+        raise ValueError(
+            "`hessian=FiniteDifference()` evaluates the objective off the iterates, which "
+            "`PenaltyBarrier` must not. Use `hessian=LBFGS()`, or `method=GradientFlow()`."
+        )
+
+
+def _check_kind(name: str, value: Any, kind: type, example: str) -> None:
+    if value is not None and not isinstance(value, kind):
         raise TypeError(f"`{name}` must be None or an object such as {example}, not {value!r}.")
 
 

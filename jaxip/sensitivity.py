@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxip.control import dot, join, scalar, select
 from jaxip.driver import Driver, Instance
 from jaxip.linalg.kkt import KKT
+from jaxip.model.hessians.base import Exact, Lagrangian
 from jaxip.model.standard import Form, Model
 from jaxip.outcome import Answer, Outcome
 from jaxip.parts import curvature
@@ -167,7 +168,9 @@ def _factor(driver: Driver, instance: Instance, anchor: Anchor, solved: Array) -
     model = Model(driver.program, instance.parameters, anchor.form, driver.solver)
     base = anchor.iterate
     one = scalar(1, base.primal)
-    hessian = model.hessian(base.primal, one, base.multipliers, anchor.free)
+    hessian = Exact().operator(
+        Lagrangian(model, base.primal, one, base.multipliers, anchor.free), None
+    )
     stiffness = base._replace(duals=jnp.where(anchor.soft, base.duals, 0.0)).stiffness
     no_rows = jnp.zeros_like(base.multipliers)
     system = model.system(model.linearize(base.primal), hessian, one, stiffness, no_rows)

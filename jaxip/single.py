@@ -6,6 +6,7 @@ from typing import Any
 from jaxip import call, options, sensitivity
 from jaxip.control import PyTree
 from jaxip.linalg.saddle import LinearSolver
+from jaxip.model.hessians.base import Hessian
 from jaxip.model.inputs import as_point
 from jaxip.parts.protocol import Method
 from jaxip.parts.settings import Settings
@@ -19,6 +20,7 @@ def solve(
     *args: PyTree,
     method: Method | None = None,
     linear_solver: LinearSolver | None = None,
+    hessian: Hessian | None = None,
     tol: Any = None,
     max_iter: Any = 1000,
     smoothing: Any = None,
@@ -36,6 +38,7 @@ def solve(
             traced, and anything else is static.
         method: `None` is the tuned default.
         linear_solver: `None` chooses one.
+        hessian: `None` is exact, except with `ExactPenalty`, where it is `BFGS()`.
         tol: The bound on the relative errors in the optimality conditions. The default is 1e-8
             in float64 and 1e-5 in float32.
         max_iter: The most steps to take.
@@ -49,7 +52,12 @@ def solve(
         1.000 4.000
     """
     choices, settings = options.read(
-        method=method, linear_solver=linear_solver, tol=tol, max_iter=max_iter, smoothing=smoothing
+        method=method,
+        linear_solver=linear_solver,
+        hessian=hessian,
+        tol=tol,
+        max_iter=max_iter,
+        smoothing=smoothing,
     )
     return call.run(problem, _solve, as_point(x0), args, choices, settings)
 

@@ -9,14 +9,14 @@ from jax import Array
 
 from jaxip.linalg import condensed, pivoted
 from jaxip.linalg.operators import DenseMatrix, LinearMap
-from jaxip.linalg.saddle import Factors, Saddle
+from jaxip.linalg.saddle import Factors, LinearSolver, Saddle
 
 LARGEST_PIVOTED = 64
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Dense:
+class Dense(LinearSolver):
     """Form the derivatives as dense matrices, and factor them.
 
     Attributes:
@@ -43,12 +43,16 @@ class Dense:
         )
         scaled = matrix.scale[:, None] * entries * matrix.scale[None, :]
         scaled += jnp.where(jnp.eye(len(scaled), dtype=bool), matrix.diagonal[None, :], 0.0)
-        return (pivoted if self.modifies(matrix) else condensed).factor(scaled, matrix.variables)
+        return (pivoted if self.pivots(matrix.diagonal.size) else condensed).factor(
+            scaled, matrix.variables
+        )
 
     def solve(self, matrix: Saddle, factors: Factors, right: Array) -> Array:
-        return (pivoted if self.modifies(matrix) else condensed).solve(factors.data, right)
+        return (pivoted if self.pivots(matrix.diagonal.size) else condensed).solve(
+            factors.data, right
+        )
 
-    def modifies(self, matrix: Saddle) -> bool:
+    def pivots(self, size: int) -> bool:
         if self.pivoting is None:
-            return matrix.diagonal.size <= LARGEST_PIVOTED
+            return size <= LARGEST_PIVOTED
         return self.pivoting

@@ -7,7 +7,7 @@ The unknowns are the variables followed by one slack per inequality, then one pe
 The slacks are eliminated before a linear solver sees the matrix.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -76,37 +76,49 @@ class System(NamedTuple):
 
     def factor(self) -> "KKT":
         """Factor the matrix as it is."""
-        shift = scalar(0, self.diagonal)
-        factors = self.solver.factor(self.saddle(shift))
-        return KKT(self, shift, factors, factors.inertia, factors.direction, count(1))
+        attempt = self._attempt(scalar(0, self.diagonal))
+        return KKT(self, *attempt, *attempt.unshifted, count(1))
 
     def convexify(self, guess: Array, wanted: Array) -> "KKT":
         """Factor the matrix, and where `wanted`, shift the Hessian until the inertia is right.
 
         `guess` is the first shift to try after none, or zero for no guess.
         """
+        growth = jnp.where(guess > 0, SHIFT_GROWTH, FIRST_SHIFT_GROWTH)
 
-        detached: Any = None  # The system holds functions, so the loop cannot carry it.
-
-        def attempt(kkt: KKT) -> KKT:
-            growth = jnp.where(guess > 0, SHIFT_GROWTH, FIRST_SHIFT_GROWTH)
+        def again(
+            carry: tuple[Attempt, Inertia, Array, Array],
+        ) -> tuple[Attempt, Inertia, Array, Array]:
+            last, inertia, direction, made = carry
             shift = jnp.where(
-                kkt.shift > 0, kkt.shift * growth, jnp.where(guess > 0, guess, FIRST_SHIFT)
+                made > 1, last.shift * growth, jnp.where(guess > 0, guess, FIRST_SHIFT)
             )
-            first = kkt.factorizations == 0
-            shift = jnp.where(first, 0.0, shift)
-            factors = self.solver.factor(self.saddle(shift))
-            inertia, direction = select(
-                first, (factors.inertia, factors.direction), (kkt.inertia, kkt.direction)
-            )
-            return KKT(detached, shift, factors, inertia, direction, kkt.factorizations + 1)
+            attempt = self._attempt(jnp.where(made > 0, shift, 0.0))
+            unshifted = select(made > 0, (inertia, direction), attempt.unshifted)
+            return attempt, *unshifted, made + 1
 
-        def unfinished(kkt: KKT) -> Array:
-            return (kkt.factorizations == 0) | (wanted & ~kkt.factors.inertia.convex)
+        def unfinished(carry: tuple[Attempt, Inertia, Array, Array]) -> Array:
+            return (carry[-1] == 0) | (wanted & ~carry[0].factors.inertia.convex)
 
         # The first factorisation runs inside the loop too, so that it compiles only once.
-        blank = zeros_like_result(lambda: self.factor()._replace(system=detached))
-        return repeat(unfinished, attempt, blank, MAX_SHIFTS)._replace(system=self)
+        blank = zeros_like_result(lambda: self._attempt(guess))
+        last, *found = repeat(unfinished, again, (blank, *blank.unshifted, count(0)), MAX_SHIFTS)
+        return KKT(self, *last, *found)
+
+    def _attempt(self, shift: Array) -> "Attempt":
+        n = self.jacobian.variables
+        matrix = Saddle.equilibrate(
+            self.hessian,
+            self.jacobian.inner,
+            self.hessian_weight,
+            self.diagonal[:n] + shift,
+            self.row_diagonal + self.jacobian.on_rows(self.compliance(shift)),
+            self.free[:n],
+        )
+        # The operators may hold functions, which no loop can carry.
+        return Attempt(
+            shift, matrix._replace(hessian=None, jacobian=None), self.solver.factor(matrix)
+        )
 
     def times(self, vector: Array) -> Array:
         """The product with the unshifted Hessian block."""
@@ -119,16 +131,16 @@ class System(NamedTuple):
         stiffness = jnp.maximum(self.diagonal[n:] + shift, LEAST_SLACK_DIAGONAL)
         return jnp.where(self.free[n:], 1.0 / stiffness, 0.0)
 
-    def saddle(self, shift: Array) -> Saddle:
-        n = self.jacobian.variables
-        return Saddle.equilibrate(
-            self.hessian,
-            self.jacobian.inner,
-            self.hessian_weight,
-            self.diagonal[:n] + shift,
-            self.row_diagonal + self.jacobian.on_rows(self.compliance(shift)),
-            self.free[:n],
-        )
+
+class Attempt(NamedTuple):
+    shift: Array
+    equilibration: Saddle
+    factors: Factors
+
+    @property
+    def unshifted(self) -> tuple[Inertia, Array]:
+        """The inertia, and the direction of negative curvature without its scaling."""
+        return self.factors.inertia, self.equilibration.scale * self.factors.direction
 
 
 class Curvature(NamedTuple):
@@ -150,10 +162,16 @@ class KKT(NamedTuple):
 
     system: System
     shift: Array
+    equilibration: Saddle
     factors: Factors
     inertia: Inertia
     direction: Array
     factorizations: Array
+
+    @property
+    def matrix(self) -> Saddle:
+        system = self.system
+        return self.equilibration._replace(hessian=system.hessian, jacobian=system.jacobian.inner)
 
     def next_guess(self, guess: Array) -> Array:
         """The shift with which the next `convexify` should begin."""
@@ -167,7 +185,7 @@ class KKT(NamedTuple):
         """The primal and dual parts of the solution for the right side `(top, bottom)`."""
         system, jacobian = self.system, self.system.jacobian
         n, equalities = jacobian.variables, jacobian.equalities
-        matrix, compliance = system.saddle(self.shift), system.compliance(self.shift)
+        matrix, compliance = self.matrix, system.compliance(self.shift)
         right = join([top[:n], bottom + jacobian.on_rows(compliance * top[n:])])
         solution = matrix.scale * self._refined(matrix, matrix.scale * right)
         x, y = solution[:n], solution[n:]
@@ -179,32 +197,40 @@ class KKT(NamedTuple):
     def negative_curvature(self, wanted: Array) -> Curvature:
         """A direction of negative curvature where one is `wanted` and found, else zero.
 
-        It starts from the factorisation's own direction if there is one. Inverse iteration with
-        the shifted factors then turns it toward the lowest eigenvector along the rows.
+        It starts from the factorisation's own direction if there is one. If the factors are
+        shifted, inverse iteration with them turns it toward the lowest eigenvector along the rows.
         """
-        system = self.system
+        system, jacobian = self.system, self.system.jacobian
         no_rows = jnp.zeros_like(system.row_diagonal)
         none = Curvature(jnp.zeros_like(system.diagonal), scalar(0, no_rows))
 
+        def measure(primal: Array, dual: Array) -> Curvature:
+            value = dot(primal, system.times(primal)) + dot(dual, system.row_diagonal * dual)
+            return Curvature(unit(primal), value / dot(primal, primal))
+
         def improve(carry: tuple[Curvature, Array]) -> tuple[Curvature, Array]:
             last, _ = carry
-            primal, dual = self.solve(last.direction, no_rows)
-            value = dot(primal, system.times(primal)) + dot(dual, system.row_diagonal * dual)
-            value /= dot(primal, primal)
-            settled = (value < 0) & (last.value - value <= CURVATURE_SETTLED * -value)
-            return Curvature(unit(primal), value), ~settled & jnp.isfinite(value)
+            new = measure(*self.solve(last.direction, no_rows))
+            settled = new.found & (last.value - new.value <= CURVATURE_SETTLED * -new.value)
+            return new, ~settled & jnp.isfinite(new.value)
 
         def search() -> Curvature:
-            start = Curvature(self._first_direction(), none.value)
-            found, _ = repeat(lambda c: c[1], improve, (start, flag(True)), MAX_INVERSE_ITERATIONS)
+            x, y = jnp.split(self.direction, [jacobian.variables])
+            slacks = (jacobian.inner.times(x) - system.row_diagonal * y)[jacobian.equalities :]
+            known = measure(jnp.where(system.free, join([x, slacks]), 0.0), y)
+            anywhere = none._replace(
+                direction=unit(jnp.where(system.free, generic(none.direction), 0.0))
+            )
+            start = select(known.found, known, anywhere), self.factors.inertia.convex
+            found, _ = repeat(lambda carry: carry[1], improve, start, MAX_INVERSE_ITERATIONS)
             return found.only_if(found.found)
 
         return rarely(wanted & ~self.inertia.convex, search, none)
 
     def singular(self, wanted: Array) -> Array:
         """Whether rows depend on each other. A solver that cannot count them takes a probe."""
-        matrix = self.system.saddle(self.shift)
-        if self.system.solver.modifies(matrix):
+        matrix = self.matrix
+        if self.system.solver.pivots(matrix.diagonal.size):
             return self.inertia.dependent > 0
 
         def probe() -> Array:
@@ -212,12 +238,6 @@ class KKT(NamedTuple):
             return largest(right - matrix.times(self._refined(matrix, right))) > UNSOLVED
 
         return rarely(wanted, probe, flag(False))
-
-    def _first_direction(self) -> Array:
-        system, jacobian = self.system, self.system.jacobian
-        x = system.saddle(0.0 * self.shift).variable_scale * self.direction[: jacobian.variables]
-        known = join([x, jacobian.inner.times(x)[jacobian.equalities :]])
-        return unit(jnp.where(system.free, jnp.where(largest(x) > 0, known, generic(known)), 0.0))
 
     def _refined(self, matrix: Saddle, right: Array) -> Array:
         solver = self.system.solver

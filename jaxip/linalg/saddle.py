@@ -1,6 +1,6 @@
 """The matrix that a linear solver factors, and what a linear solver must provide."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -52,11 +52,20 @@ class Saddle(NamedTuple):
     def scale(self) -> Array:
         return join([self.variable_scale, self.row_scale])
 
+    def hessian_times(self, x: Array) -> Array:
+        product = self.hessian_weight * self.hessian.times(self.variable_scale * x)
+        return self.variable_scale * product + self.diagonal[: self.variables] * x
+
+    def rows_times(self, x: Array) -> Array:
+        return self.row_scale * self.jacobian.times(self.variable_scale * x)
+
+    def rows_transpose_times(self, y: Array) -> Array:
+        return self.variable_scale * self.jacobian.transpose_times(self.row_scale * y)
+
     def times(self, vector: Array) -> Array:
-        x = self.variable_scale * vector[: self.variables]
-        y = self.row_scale * vector[self.variables :]
-        top = self.hessian_weight * self.hessian.times(x) + self.jacobian.transpose_times(y)
-        return self.scale * join([top, self.jacobian.times(x)]) + self.diagonal * vector
+        x, y = vector[: self.variables], vector[self.variables :]
+        bottom = self.rows_times(x) + self.diagonal[self.variables :] * y
+        return join([self.hessian_times(x) + self.rows_transpose_times(y), bottom])
 
 
 def _or_one(sizes: Array) -> Array:
@@ -90,19 +99,27 @@ class Factors(NamedTuple):
     data: Any
 
 
-class LinearSolver(Protocol):
+class LinearSolver:
     """A way to hold derivatives and to solve with a `Saddle` made of them."""
+
+    direct: ClassVar[bool] = True
+    """Whether it needs the entries of matrices, and not only their products."""
 
     def hold(self, linear_map: LinearMap) -> Operator:
         """The form in which this solver wants a Jacobian or Hessian."""
+        raise NotImplementedError
 
     def zero(self, size: int, dtype: Any) -> Operator:
         """A Hessian of zeros."""
+        raise NotImplementedError
 
-    def factor(self, matrix: Saddle) -> Factors: ...
+    def factor(self, matrix: Saddle) -> Factors:
+        raise NotImplementedError
 
     def solve(self, matrix: Saddle, factors: Factors, right: Array) -> Array:
         """An approximate solution, which the caller refines."""
+        raise NotImplementedError
 
-    def modifies(self, matrix: Saddle) -> bool:
-        """Whether the factors of a nonconvex matrix solve a convex modification of it."""
+    def pivots(self, size: int) -> bool:
+        """Whether, at this size, it counts the inertia exactly and makes a nonconvex matrix convex."""
+        return False

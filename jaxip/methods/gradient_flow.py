@@ -16,7 +16,7 @@ from jaxip.linalg.kkt import KKT, Curvature
 from jaxip.parts import barrier, curvature, merit, newton
 from jaxip.parts.iterate import Iterate, primal_fraction, reset_slacks
 from jaxip.parts.merit import AugmentedLagrangian
-from jaxip.parts.protocol import Context, Plan, Step
+from jaxip.parts.protocol import Context, Method, Plan, Step
 from jaxip.parts.search import Trial, backtrack
 
 ARMIJO = 1e-4
@@ -26,10 +26,9 @@ PENALTY_MARGIN = 2.0
 PENALTY_DECAY = 0.5
 PENALTY_GROWTH = 10.0
 MAX_PENALTY_RAISES = 12
-LEAST_VIOLATION_CAP = 100.0
-VIOLATION_GROWTH = 7.5  # The cap on the violation, as a multiple of the first one.
 NEAR_FEASIBLE = 1e-2  # Negative curvature does harm farther out.
 CURVATURE_GAIN = 10.0  # How much more than the Newton step negative curvature must promise.
+RESET_RATIO = 0.5  # A slack reset may shrink a gap to this share.
 LEAST_RADIUS = 1e-4
 SHORT_STEP = 0.1  # After a shorter step, the multipliers are estimated afresh (section 3.3).
 
@@ -59,7 +58,7 @@ class Search(NamedTuple):
         """Project a point of the curve on the bounds (28), and test it (31)."""
         context, iterate = self.context, self.iterate
         inside = primal_fraction(context.model.form, iterate, move, barrier.keep(iterate))
-        point = reset_slacks(context.model, context.evaluate(iterate, inside * move))
+        point = reset_slacks(context.model, context.evaluate(iterate, inside * move), RESET_RATIO)
         change = self.function.change(context, iterate, point)
         wanted = ARMIJO * jnp.minimum(inside * dot(gradient, move), 0.0) + self.allowance
         accepted = jnp.isfinite(change) & (change <= wanted) & (norm(point.residual) <= self.cap)
@@ -107,7 +106,7 @@ class Search(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class GradientFlow:
+class GradientFlow(Method):
     """Search along the gradient flow on the span of three directions.
 
     The directions are the modified Newton step, the gradient of an augmented Lagrangian, and a
@@ -128,8 +127,7 @@ class GradientFlow:
         self, context: Context, iterate: Iterate, state: State
     ) -> tuple[Iterate, State, Plan]:
         iterate = barrier.per_limit(context, iterate)
-        cap = jnp.maximum(LEAST_VIOLATION_CAP, VIOLATION_GROWTH * norm(context.local.residual))
-        state = state._replace(cap=jnp.where(state.cap > 0, state.cap, cap))
+        state = state._replace(cap=merit.violation_cap(context, state.cap))
         return iterate, state, newton.plan(context, iterate)
 
     def step(self, context: Context, kkt: KKT, iterate: Iterate, state: State) -> Step:
@@ -179,7 +177,12 @@ class GradientFlow:
         curved = bend.found & trial.accepted
         useful = fraction * newton.reach(context, row_change)
         return Step(
-            moved, state, useful, trial.evaluations, count(0), curved, fraction < SHORT_STEP
+            moved,
+            state,
+            useful,
+            trial.evaluations,
+            curved,
+            estimate_multipliers=fraction < SHORT_STEP,
         )
 
     def _negative_curvature(

@@ -49,7 +49,6 @@ class Program:
         limits: `limits(parameters)` has the rows lower and upper, over `x` then the inequalities.
         shapes: The pytrees of shapes of `"x"`, `"eq"` and `"ineq"`.
         dtype: The precision of the solve.
-        memo: Results of analysing the functions, which are costly and asked for often.
     """
 
     objective: Traced
@@ -57,7 +56,14 @@ class Program:
     limits: Traced
     shapes: dict[str, PyTree]
     dtype: Any
-    memo: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def reverse_only(self) -> bool:
+        return self.objective.reverse_only or self.rows.reverse_only
+
+    @property
+    def kkt_size(self) -> int:
+        return self.variables + self.equalities + self.inequalities
 
     @property
     def variables(self) -> int:

@@ -6,18 +6,21 @@ row without limits has a free one, so the kind of each row may differ within a b
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import dot, join
+from jaxip.control import join
 from jaxip.linalg.kkt import SlackJacobian, System
-from jaxip.linalg.operators import LinearMap, Operator
+from jaxip.linalg.low_rank import LowRank, Woodbury
+from jaxip.linalg.operators import Operator
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.model import derivatives
 from jaxip.model.program import Parameters, Program
+
+OUTSIDE = 1e30  # Finite, so that restoration can weigh it by zero.
 
 
 class Scales(NamedTuple):
@@ -36,6 +39,10 @@ class Form(NamedTuple):
 
     scales: Scales
     limits: Array
+    kept: Any = None
+    """If not `None`: the slacks of the rows outside which the objective is never evaluated."""
+    refuge: Any = None
+    """A point inside those rows."""
 
     @classmethod
     def scaled(cls, scales: Scales, limits: Array) -> "Form":
@@ -82,8 +89,23 @@ class Model:
     solver: LinearSolver
 
     def objective(self, x: Array) -> Array:
+        """The scaled objective, or `OUTSIDE` if `x` breaks a kept row."""
+        if self.form.kept is None:
+            return self._objective(x)
+        inside = jnp.all(self.inside_rows(jax.lax.stop_gradient(x)) | ~self.form.kept)
+        return jnp.where(inside, self._objective(jnp.where(inside, x, self.form.refuge)), OUTSIDE)
+
+    def _objective(self, x: Array) -> Array:
         scales = self.form.scales
         return scales.objective * self.program.objective(self.parameters, scales.variables * x)
+
+    def inside_rows(self, x: Array) -> Array:
+        """Over `w`: the slacks of the inequalities that hold strictly at `x`."""
+        rows, (lower, upper) = (
+            self.rows(x)[self.program.equalities :],
+            self.form.limits[:, x.size :],
+        )
+        return jnp.pad((lower < rows) & (rows < upper), (x.size, 0))
 
     def rows(self, x: Array) -> Array:
         scales = self.form.scales
@@ -107,22 +129,6 @@ class Model:
             SlackJacobian(self.solver.hold(products), program.variables, program.equalities),
         )
 
-    def hessian(
-        self, primal: Array, objective_weight: Array, multipliers: Array, free: Array
-    ) -> Operator:
-        """The Hessian of `objective_weight f + multipliersᵀ r` over the free variables."""
-        x, free = self.variables(primal), self.variables(free)
-        product = derivatives.hessian(
-            lambda x: objective_weight * self.objective(x) + dot(multipliers, self.rows(x)),
-            x,
-            self.program.objective.reverse_only or self.program.rows.reverse_only,
-        )
-
-        def times(vector: Array) -> Array:
-            return jnp.where(free, product(jnp.where(free, vector, 0.0)), 0.0)
-
-        return self.solver.hold(LinearMap((x.size, x.size), x.dtype, times, times))
-
     def system(
         self,
         local: Linearization,
@@ -132,9 +138,9 @@ class Model:
         row_diagonal: Array,
     ) -> System:
         """The KKT matrix at `local`. A Hessian of `None` is zero."""
-        n = self.program.variables
+        n, wrapped = self.program.variables, isinstance(hessian, LowRank) and self.solver.direct
         return System(
-            self.solver,
+            Woodbury(self.solver) if wrapped else self.solver,
             self.solver.zero(n, diagonal.dtype) if hessian is None else hessian,
             local.jacobian,
             self.form.free,

@@ -1,6 +1,7 @@
 """Rules that lower the barrier parameters."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxip.control import dot, epsilon, largest, norm, tiny
@@ -10,6 +11,12 @@ from jaxip.parts.protocol import Context
 LEAST_KEEP = 0.995
 SLOWEST_DECREASE = 0.25
 FASTEST_DECREASE = 0.01  # Times the error. The paper's exp(−1/θ) alone underflows.
+NEW_STAGE = np.int32(0)
+QUICK_STAGE = 3  # A barrier problem solved in fewer iterations earns the quick decrease.
+QUICK_DECREASE, USUAL_DECREASE = 0.01, 0.2
+SOLVED = 10.0  # A barrier problem is solved once its error is this multiple of its parameter.
+JAMMED_STEP = 0.1
+JAMMED_BARRIER = 0.01  # Times the error.
 LARGE_MULTIPLIER = 100.0  # Beyond this, the dual error counts relative to the multipliers.
 
 
@@ -31,6 +38,12 @@ def errors(context: Context, iterate: Iterate) -> tuple[Array, Array]:
     return dual, context.local.residual - context.elasticity * iterate.multipliers
 
 
+def error_norm(context: Context, iterate: Iterate, barrier: Array | float) -> Array:
+    """The 2-norm of the errors in the optimality conditions of the problem with `barrier`."""
+    parts = *errors(context, iterate), iterate.gaps * iterate.duals - barrier
+    return jnp.sqrt(sum(dot(part, part) for part in parts))
+
+
 def with_parameters(context: Context, iterate: Iterate, barrier: Array) -> Iterate:
     floored = jnp.maximum(barrier, context.barrier_floor)
     return iterate._replace(barrier=jnp.where(context.model.form.bounded, floored, 0.0))
@@ -39,13 +52,41 @@ def with_parameters(context: Context, iterate: Iterate, barrier: Array) -> Itera
 def per_limit(context: Context, iterate: Iterate) -> Iterate:
     """One parameter per limit, by (19) to (23) of the gradient-flow paper."""
     products = iterate.gaps * iterate.duals
-    limits = jnp.maximum(jnp.sum(context.model.form.bounded, dtype=products.dtype), 1)
-    squares = sum(dot(part, part) for part in (*errors(context, iterate), products))
-    error = jnp.sqrt(squares / limits)
+    error = _mean_error(context, iterate)
     theta = jnp.where(error >= 1, error, error**2)
     shares = theta * products / jnp.maximum(dot(products, products), tiny(theta))
     decrease = jnp.minimum(
         SLOWEST_DECREASE, jnp.maximum(jnp.exp(-1 / theta), FASTEST_DECREASE * error)
     )
-    proposal = decrease * jnp.maximum(shares, jnp.sum(products) / limits)
+    proposal = decrease * jnp.maximum(shares, jnp.sum(products) / _limits(context))
     return with_parameters(context, iterate, jnp.minimum(proposal, iterate.barrier))
+
+
+def unjam(context: Context, iterate: Iterate, last_fraction: Array) -> Iterate:
+    """After a short step, raise parameters that fell far below the error too early."""
+    raised = JAMMED_BARRIER * jnp.minimum(_mean_error(context, iterate), 1.0)
+    raised = jnp.where(last_fraction < JAMMED_STEP, raised, 0.0)
+    return with_parameters(context, iterate, jnp.maximum(iterate.barrier, raised))
+
+
+def _limits(context: Context) -> Array:
+    return jnp.maximum(jnp.sum(context.model.form.bounded, dtype=context.elasticity.dtype), 1)
+
+
+def _mean_error(context: Context, iterate: Iterate) -> Array:
+    return error_norm(context, iterate, 0.0) / jnp.sqrt(_limits(context))
+
+
+def by_stages(context: Context, iterate: Iterate, stage: Array) -> tuple[Iterate, Array]:
+    """One parameter, lowered once its problem is solved (Waltz et al., 3.5).
+
+    `stage` counts the iterations spent on the current problem. The new count is returned too.
+    """
+    current = largest(iterate.barrier)
+    parts = *errors(context, iterate), iterate.gaps * iterate.duals - iterate.barrier
+    error = jnp.max(jnp.stack([largest(part) for part in parts]))
+    solved = error <= SOLVED * current * jnp.maximum(1.0, largest(context.local.gradient))
+    solved &= stage > 0
+    decrease = jnp.where(stage < QUICK_STAGE, QUICK_DECREASE, USUAL_DECREASE)
+    lowered = with_parameters(context, iterate, jnp.where(solved, decrease * current, current))
+    return lowered, jnp.where(solved, 0, stage) + 1

@@ -46,7 +46,7 @@ def of_result(status: Array, errors: Errors, tolerance: Array) -> Finding:
     violated = (errors.infeasibility > tolerance) & (status != Status.UNBOUNDED)
     worst_row = errors.violations == jnp.max(errors.violations, initial=0.0)
     candidates = [
-        (~jnp.isfinite(errors.objective), status, Fault.OBJECTIVE),
+        (broken & ~jnp.isfinite(errors.objective), status, Fault.OBJECTIVE),
         (~jnp.isfinite(errors.violations), status, Fault.ROW_VALUE),
         (~jnp.isfinite(errors.gradient), status, Fault.GRADIENT),
         (~jnp.isfinite(errors.stationarity), status, Fault.JACOBIAN),

@@ -12,7 +12,6 @@ from jax import Array
 from jaxip.control import epsilon, tiny
 from jaxip.model.standard import Form, Model
 
-RESET_RATIO = 0.5  # A slack reset may shrink a gap to this share.
 GAP_DRIFT = 4.0  # In units of rounding error.
 DUAL_SPREAD = 1e10  # How far a dual may stray from the central path, as a ratio.
 
@@ -98,22 +97,34 @@ def evaluate(model: Model, iterate: Iterate, step: Array) -> Point:
     return Point(primal, gaps, model.objective(x), model.residual(primal, model.rows(x)))
 
 
-def reset_slacks(model: Model, point: Point) -> Point:
-    """Move a slack to its row's value where that is deeper inside the limits, or nearly so.
+def reset_slacks(model: Model, point: Point, least_ratio: float) -> Point:
+    """Move each slack to its row's value, unless that shrinks its gaps below `least_ratio`.
 
-    Waltz et al. (3.13) reset only the first kind, which lowers both the barrier term and the
-    violation. With the second kind too, the curvature of an inactive row shortens no step.
+    With a ratio of one, this lowers both the barrier term and the violation (Waltz et al., 3.13).
+    With less, the curvature of an inactive row also shortens no step.
     """
-    form, program = model.form, model.program
-    move = jnp.pad(point.residual[program.equalities :], (program.variables, 0))
-    gaps = jnp.where(form.bounded, point.gaps + gap_change(move), 1.0)
-    deeper = (
-        form.free & jnp.all(gaps > 0, axis=0) & (jnp.prod(gaps / point.gaps, axis=0) >= RESET_RATIO)
+    gaps = _row_gaps(model, point)
+    inside = jnp.all(gaps > 0, axis=0) & (jnp.prod(gaps / point.gaps, axis=0) >= least_ratio)
+    return _move_slacks(model, point, model.form.free & inside)
+
+
+def snap_slacks(model: Model, point: Point) -> Point:
+    """Move the slack of each kept row to the row's value."""
+    return _move_slacks(
+        model, point, model.form.kept & jnp.all(_row_gaps(model, point) > 0, axis=0)
     )
-    move = jnp.where(deeper, move, 0.0)
-    return Point(
-        point.primal + move,
-        jnp.where(deeper[None, :], gaps, point.gaps),
-        point.objective,
-        model.residual(move, point.residual),
-    )
+
+
+def _slack_errors(model: Model, point: Point) -> Array:
+    return jnp.pad(point.residual[model.program.equalities :], (model.program.variables, 0))
+
+
+def _row_gaps(model: Model, point: Point) -> Array:
+    """The gaps if every slack were at its row's value."""
+    return jnp.where(model.form.bounded, point.gaps + gap_change(_slack_errors(model, point)), 1.0)
+
+
+def _move_slacks(model: Model, point: Point, chosen: Array) -> Point:
+    move = jnp.where(chosen, _slack_errors(model, point), 0.0)
+    gaps = jnp.where(chosen[None, :], _row_gaps(model, point), point.gaps)
+    return Point(point.primal + move, gaps, point.objective, model.residual(move, point.residual))

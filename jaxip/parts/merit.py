@@ -5,11 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import dot, epsilon
+from jaxip.control import dot, epsilon, norm, tiny
 from jaxip.parts.iterate import Iterate, Point
 from jaxip.parts.protocol import Context
 
 ROUNDING = 10.0  # A change within this many rounding errors of the terms counts as none.
+LEAST_VIOLATION_CAP = 100.0
+VIOLATION_GROWTH = 7.5
+RESERVE = 0.1  # The share of the predicted decrease that must come from the violation.
+
+
+def violation_cap(context: Context, cap: Array) -> Array:
+    """`cap`, or a first one if it is zero. A merit function may be unbounded beyond it."""
+    first = jnp.maximum(LEAST_VIOLATION_CAP, VIOLATION_GROWTH * norm(context.local.residual))
+    return jnp.where(cap > 0, cap, first)
 
 
 def barrier_change(context: Context, iterate: Iterate, point: Point) -> Array:
@@ -46,3 +55,18 @@ class AugmentedLagrangian(NamedTuple):
         local = context.local
         forces = local.jacobian.transpose_times(self.multipliers + self.penalty * local.residual)
         return barrier_gradient(context, iterate) + jnp.where(context.model.form.free, forces, 0.0)
+
+
+class NormPenalty(NamedTuple):
+    """`f − Σ μ log(gap) + ν ‖r‖` (Waltz et al., 3.1)."""
+
+    penalty: Array
+
+    def raised(self, cost: Array, gain: Array) -> "NormPenalty":
+        """With a penalty that lets a step's `gain` in `‖r‖` outweigh its `cost` (3.5), (3.6)."""
+        needed = jnp.where(gain > tiny(gain), cost / ((1 - RESERVE) * gain), 0.0)
+        return NormPenalty(jnp.where(self.penalty >= needed, self.penalty, needed + 1))
+
+    def change(self, context: Context, iterate: Iterate, point: Point) -> Array:
+        growth = norm(point.residual) - norm(context.local.residual)
+        return barrier_change(context, iterate, point) + self.penalty * growth

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.control import epsilon, join, largest
-from jaxip.model.standard import Form, Linearization, Model
+from jaxip.model.standard import OUTSIDE, Form, Linearization, Model
 from jaxip.parts.iterate import Iterate, inward
 
 GAP_ROUNDING = 4.0  # A row's distance to its limit is known only to this many rounding errors.
@@ -63,8 +63,9 @@ def measure(
         largest(violations / jnp.maximum(1.0, jnp.abs(local.rows))),
         jnp.maximum(largest(stationarity), slackness) / scaled_size,
     )
+    outside = form.kept is not None and local.objective == OUTSIDE
     return Errors(
-        objective=local.objective / scales.objective,
+        objective=jnp.where(outside, jnp.inf, local.objective / scales.objective),
         gradient=local.gradient[:n] * to_user,
         violations=violations / scales.rows,
         stationarity=stationarity * to_user,

@@ -1,10 +1,12 @@
 """What the driver gives a method, and what it asks of it."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxip.linalg.kkt import KKT
+from jaxip.model.hessians.base import Exact, Hessian
 from jaxip.model.standard import Linearization, Model
 from jaxip.parts.iterate import Iterate, Point, evaluate
 
@@ -59,21 +61,33 @@ class Step(NamedTuple):
     fraction: Array
     """How much of the intended step was taken: one for all, zero if the search failed."""
     evaluations: Array
-    factorizations: Array
-    """Beyond the one that the driver made."""
-    curved: Array
+    curved: Any = np.False_
     """Whether the step followed negative curvature."""
-    estimate_multipliers: Array
+    factorizations: Any = np.int32(0)
+    """Beyond the one that the driver made."""
+    estimate_multipliers: Any = np.False_
     """Whether the next iteration should begin with least-squares multipliers."""
 
 
-class Method(Protocol):
+class Method:
     """An interior-point method. Each iteration is `prepare`, one factorisation, and `step`."""
+
+    @property
+    def default_hessian(self) -> Hessian:
+        return Exact()
+
+    @property
+    def keeps_inequalities(self) -> bool:
+        """Whether the objective is evaluated only inside the inequalities that hold at first."""
+        return False
 
     def init(self, iterate: Iterate) -> Any:
         """The state that the method carries between iterations."""
+        raise NotImplementedError
 
     def prepare(self, context: Context, iterate: Iterate, state: Any) -> tuple[Iterate, Any, Plan]:
         """Update the barrier parameters, and say which matrix to factor."""
+        raise NotImplementedError
 
-    def step(self, context: Context, kkt: KKT, iterate: Iterate, state: Any) -> Step: ...
+    def step(self, context: Context, kkt: KKT, iterate: Iterate, state: Any) -> Step:
+        raise NotImplementedError

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.control import count, largest, norm, scalar, select
-from jaxip.model.standard import Form, Linearization
+from jaxip.model.standard import OUTSIDE, Form, Linearization
 from jaxip.parts import barrier
 from jaxip.parts.iterate import Iterate
 from jaxip.parts.protocol import Context, Plan
@@ -65,6 +65,7 @@ def switch(
         & ((state.short_steps >= SHORT_PATIENCE) | (state.idle >= IDLE_PATIENCE))
     )
     leaving = state.active & ((violation <= ENOUGH * state.elasticity) | ~infeasible)
+    leaving &= local.objective < OUTSIDE
     limits = jnp.maximum(1, jnp.sum(form.bounded, dtype=violation.dtype))
     parameter = jnp.where(entering, BARRIER_SHARE * violation / limits, state.barrier)
     parameters = jnp.where(form.bounded, parameter, 0.0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import epsilon, flag, join, largest, scalar, select
+from jaxip.control import epsilon, flag, join, largest, repeat, scalar, select
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.model import scaling
 from jaxip.model.limits import crossed
@@ -15,6 +15,8 @@ from jaxip.model.standard import Form, Linearization, Model, Scales
 from jaxip.parts.iterate import Iterate, distances, gap_change, inward
 
 PUSH = 1e-2  # How far inside a limit a cold start must lie, relative to the limit or the box.
+PUSH_SHRINK = 0.1
+MAX_PUSH_SHRINKS = 30
 SLACK_PUSH = 0.1
 WARM_PUSH = 4.0  # In units of rounding error.
 FIRST_BARRIER = 0.1
@@ -42,28 +44,34 @@ class Start(NamedTuple):
 
 
 def begin(
-    program: Program, parameters: Parameters, solver: LinearSolver, limits: Array, start: Start
+    program: Program,
+    parameters: Parameters,
+    solver: LinearSolver,
+    limits: Array,
+    start: Start,
+    keep_inequalities: bool,
 ) -> tuple[Model, Linearization, Iterate]:
     """The scaled model, the unscaled values at the first point, and the first iterate."""
     n = program.variables
     # A rejected instance still reports a finite point.
     valid = (limits[0] <= limits[1]) & ~crossed(limits)
     limits = jnp.where(valid[None, :], limits, gap_change(jnp.full_like(limits[0], -jnp.inf)))
-    x = jnp.where(jnp.isfinite(start.x), start.x, 0.0)
-    units = scaling.of_variables(jnp.clip(x, *limits[:, :n]), limits[:, :n])
-    push = jnp.where(start.is_warm, WARM_PUSH * epsilon(x), scalar(PUSH, x))
-    x = _push_inside(x / units, limits[:, :n] / units[None, :], push)
-
+    x = jnp.clip(jnp.where(jnp.isfinite(start.x), start.x, 0.0), *limits[:, :n])
+    units = scaling.of_variables(x, limits[:, :n])
     ones = jnp.ones(program.equalities + program.inequalities, x.dtype)
     model = Model(
         program, parameters, Form.scaled(Scales(scalar(1, x), units, ones), limits), solver
     )
+
+    push = jnp.where(start.is_warm, WARM_PUSH * epsilon(x), scalar(PUSH, x))
+    kept = model.inside_rows(x / units) if keep_inequalities else None
+    x = _enter(model, x / units, push, kept)
     local = model.linearize(jnp.pad(x, (0, program.inequalities)))
     scales = scaling.of_functions(local, units, model.form.free[:n])
     if start.warm is not None:
         # Near a solution, a small gradient says nothing of the objective's units.
-        kept = jnp.where(start.is_warm, start.warm.objective_scale, scales.objective)
-        scales = scales._replace(objective=kept)
+        earlier = jnp.where(start.is_warm, start.warm.objective_scale, scales.objective)
+        scales = scales._replace(objective=earlier)
     form = Form.scaled(scales, limits)
 
     rows = (scales.rows * local.rows)[program.equalities :]
@@ -73,7 +81,25 @@ def begin(
     iterate = Iterate(primal, distances(form, primal), jnp.zeros_like(ones), duals, barrier)
     if start.warm is not None:
         iterate = select(start.is_warm, _resume(form, local, x, start.warm), iterate)
+    if kept is not None:
+        form = form._replace(kept=kept, refuge=x)
+        primal = join([x, jnp.where(kept[n:], rows, iterate.primal[n:])])
+        gaps = jnp.where(distances(form, primal) > 0, distances(form, primal), iterate.gaps)
+        iterate = iterate._replace(primal=primal, gaps=gaps)
     return dataclasses.replace(model, form=form), local, iterate
+
+
+def _enter(model: Model, x: Array, push: Array, kept: Array | None) -> Array:
+    """Push `x` inside its bounds, but not so far that it breaks a kept row."""
+    limits = model.form.limits[:, : x.size]
+    if kept is not None:
+        push = repeat(
+            lambda push: jnp.any(kept & ~model.inside_rows(_push_inside(x, limits, push))),
+            lambda push: push * PUSH_SHRINK,
+            push,
+            MAX_PUSH_SHRINKS,
+        )
+    return _push_inside(x, limits, push)
 
 
 def _resume(form: Form, local: Linearization, x: Array, warm: Warm) -> Iterate:

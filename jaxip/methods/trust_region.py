@@ -1,0 +1,59 @@
+"""The trust-region step alone (Byrd, Hribar and Nocedal), with the barrier rule of Waltz et al."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from jaxip.control import flag, scalar
+from jaxip.linalg.kkt import KKT
+from jaxip.parts import barrier, newton, trust_region
+from jaxip.parts.iterate import Iterate
+from jaxip.parts.protocol import Context, Method, Plan, Step
+from jaxip.parts.trust_region import Region, Subproblem
+
+
+class State(NamedTuple):
+    region: Region
+    stage: Array
+    """Iterations spent on the current barrier problem."""
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class TrustRegion(Method):
+    """A dogleg step toward feasibility, then projected conjugate gradients toward optimality.
+
+    The Hessian is only multiplied, never factored or modified, except in the final
+    second-order test.
+
+    Attributes:
+        radius: The first radius of the trust region.
+    """
+
+    radius: float = 10.0
+
+    def __post_init__(self) -> None:
+        if not self.radius > 0:
+            raise ValueError(f"`radius` must be positive, not {self.radius!r}.")
+
+    def init(self, iterate: Iterate) -> State:
+        return State(Region.first(self.radius, iterate.primal), barrier.NEW_STAGE)
+
+    def prepare(
+        self, context: Context, iterate: Iterate, state: State
+    ) -> tuple[Iterate, State, Plan]:
+        iterate, stage = barrier.by_stages(context, iterate, state.stage)
+        projector = newton.plan(context, iterate)._replace(
+            hessian_weight=scalar(0, iterate.primal),
+            diagonal=trust_region.weights(context, iterate),
+            convexify=flag(False),
+        )
+        return iterate, state._replace(stage=stage), projector
+
+    def step(self, context: Context, kkt: KKT, iterate: Iterate, state: State) -> Step:
+        problem = Subproblem(context, iterate, kkt, projector=kkt)
+        wanted = context.active & ~context.stationary
+        moved, region, trial = trust_region.step(problem, state.region, wanted)
+        return Step(moved, state._replace(region=region), trial.fraction, trial.evaluations)

@@ -1,0 +1,1 @@
+"""The choices of `hessian=`: where the Lagrangian's curvature comes from."""
