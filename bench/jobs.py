@@ -35,7 +35,7 @@ def _cached(function, path, job):
     return json.loads(path.read_text())
 
 
-def run(function, jobs, workers, quick_compile=True):
+def run(function, jobs, workers, quick_compile=True, keep_workers=False):
     """Yield `function(*job)` for each job, in order.
 
     Counts do not depend on machine code's speed, so by default little time goes into optimising it.
@@ -50,7 +50,7 @@ def run(function, jobs, workers, quick_compile=True):
         for job in jobs
     ]
     context = multiprocessing.get_context("spawn")
-    with context.Pool(workers, maxtasksperchild=JOBS_PER_WORKER) as pool:
+    with context.Pool(workers, maxtasksperchild=None if keep_workers else JOBS_PER_WORKER) as pool:
         pending = [
             None if path.exists() else pool.apply_async(_cached, (function, path, job))
             for path, job in zip(paths, jobs, strict=True)

@@ -5,12 +5,14 @@ python -m bench.reliability table3 --options "method=GradientFlow(negative_curva
 """
 
 import argparse
+import zlib
 
 import numpy as np
 
 from bench import cutest, jobs, tables
 from bench.judge import Reference
 
+MOVE = 0.3
 LARGEST_CURVATURE_CHECK = 500  # Variables. The judge's test is dense.
 
 
@@ -26,22 +28,47 @@ def as_problem(model):
     )
 
 
-def solve(name, size, options):
-    """Solve one problem with `options`, the text of `solve`'s keyword arguments, and judge it."""
+def moved_start(name, x0):
+    """The start, moved by a seeded normal draw."""
+    draw = np.random.default_rng(zlib.crc32(name.encode())).normal(size=len(x0))
+    return x0 + MOVE * np.maximum(1, abs(x0)) * draw
+
+
+def solve(name, size, options, shared):
+    """Solve one problem from its own start and a moved one, and judge both answers.
+
+    `options` is the text of `solve`'s keyword arguments.
+    """
+    import jaxip
+    from bench import shared as padded
+
+    reference = Reference(name, size)
+    keywords, x0 = eval(f"dict({options})", dict(vars(jaxip))), reference.model.x0
+    if shared:
+        return _judged(reference, padded.solve(reference, x0, **keywords))
+    problem = as_problem(cutest.load(name, cutest.jax_ops(), *size))
+    result = _judged(reference, jaxip.solve(problem, x0, **keywords))
+    if name in tables.published("gradient-flow"):
+        result["moved"] = _judged(
+            reference, jaxip.solve(problem, moved_start(name, x0), **keywords)
+        )
+    return result
+
+
+def _judged(reference, solution):
     import jaxip
 
-    model = cutest.load(name, cutest.jax_ops(), *size)
-    keywords = eval(f"dict({options})", dict(vars(jaxip)))
-    solution = jaxip.solve(as_problem(model), model.x0, **keywords)
-    eq, ineq, lower, upper = map(np.asarray, solution.multipliers)
-    first, second = Reference(name, size).judge(
-        np.asarray(solution.x),
-        np.concatenate([eq, ineq]),
-        upper - lower,
-        len(model.x0) <= LARGEST_CURVATURE_CHECK,
+    n, m = len(reference.model.x0), len(reference.row_lower)
+    eq, ineq, lower, upper = solution.multipliers
+    rows = np.concatenate([[] if eq is None else eq, ineq])
+    first, second = reference.judge(
+        np.asarray(solution.x)[:n],
+        rows[:m],
+        np.asarray(upper - lower)[:n],
+        n <= LARGEST_CURVATURE_CHECK,
     )
     return {
-        "problem": name,
+        "problem": reference.model.name,
         "status": jaxip.Status(int(solution.status)).name,
         "success": bool(solution.success),
         "claims_minimum": bool(solution.second_order),
@@ -56,10 +83,9 @@ def verified(result):
     return result["success"] and result["first_order"]
 
 
-def run(problems, options="", workers=2):
-    return list(
-        jobs.run(solve, [(name, size, options) for name, size in problems.items()], workers)
-    )
+def run(problems, options="", workers=2, shared=False):
+    work = [(name, size, options, shared) for name, size in problems.items()]
+    return list(jobs.run(solve, work, workers, keep_workers=shared))
 
 
 def report(results, curvature=True):
@@ -93,10 +119,12 @@ def main():
     parser.add_argument("--options", default="", help="keyword arguments of jaxip.solve")
     parser.add_argument("--only", nargs="+", help="run just these problems of the set")
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--shared", action="store_true", help="a quick count: see bench/shared.py")
     arguments = parser.parse_args()
     problems = sets[arguments.set]
     problems = {name: problems[name] for name in arguments.only or problems}
-    report(run(problems, arguments.options, arguments.workers), curvature=arguments.set != "large")
+    results = run(problems, arguments.options, arguments.workers, arguments.shared)
+    report(results, curvature=arguments.set != "large")
 
 
 if __name__ == "__main__":

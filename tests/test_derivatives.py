@@ -127,7 +127,7 @@ def test_a_batch_of_several_chunks_in_both_modes():
     many_p = hs71_sweep(300)
 
     def objectives(many_p):
-        batch = solve_batch(HS71, HS71_START, many_p, in_axes=(None, 0))
+        batch = solve_batch(HS71, HS71_START, many_p, in_axes=(None, 0), tol=1e-12)
         return batch.objective, jnp.stack([batch.multipliers.ineq, -batch.multipliers.eq], 1)
 
     @jax.jit
