@@ -16,21 +16,14 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxip.control import PyTree, select, varying, while_loop
+from jaxip.primitives import ELEMENTWISE, Equation, bind
 
-ELEMENTWISE = frozenset(
-    """abs add add_any and atan atan2 clamp convert_element_type copy cos cosh div eq exp expm1 ge
-    gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem rsqrt
-    select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
-)
 # Their parameters count axes from the front, so one more axis at the back changes nothing.
 AXIS_BLIND = frozenset(
     """argmax argmin concatenate cumprod cumsum reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum rev split squeeze stack unstack""".split()
 )
 FUSED_CONTRACTION = 4096  # Multiplications per instance up to which a product is spelled out.
-
-
-Equation = Any  # `JaxprEqn`, whose stubs hide the shapes.
 
 
 class Value(NamedTuple):
@@ -95,7 +88,7 @@ class _Lanes(NamedTuple):
     def equation(self, equation: Equation, inputs: list[Value]) -> list[Value]:
         name, arrays = equation.primitive.name, [value.array for value in inputs]
         if not any(value.batched for value in inputs):
-            return [Value(output, False) for output in _bind(equation, arrays)]
+            return [Value(output, False) for output in bind(equation, arrays)]
         if name == "jit":
             return self.evaluate(equation.params["jaxpr"], inputs)
         if name == "custom_vmap_call":
@@ -109,16 +102,16 @@ class _Lanes(NamedTuple):
         )
         if outputs is None:
             axes = tuple(-1 if value.batched else None for value in inputs)
-            outputs = jax.vmap(lambda *a: _bind(equation, a), axes, -1)(*arrays)
+            outputs = jax.vmap(lambda *a: bind(equation, a), axes, -1)(*arrays)
         return [Value(output, True) for output in outputs]
 
     def rule(self, equation: Equation, inputs: list[Value]) -> Sequence[Array] | None:
         name, params = equation.primitive.name, equation.params
         if name in ELEMENTWISE:
             shape = equation.outvars[0].aval.shape
-            return _bind(equation, [self.spread(value, shape) for value in inputs])
+            return bind(equation, [self.spread(value, shape) for value in inputs])
         if name in AXIS_BLIND:
-            return _bind(equation, [self.spread(value) for value in inputs])
+            return bind(equation, [self.spread(value) for value in inputs])
         if name == "dot_general":
             return self.contract(equation, inputs)
         if name in ("gather", "scatter", "scatter-add", "scatter-max") and not inputs[1].batched:
@@ -141,11 +134,9 @@ class _Lanes(NamedTuple):
             last = equation.outvars[0].aval.ndim
             numbers = numbers._replace(offset_dims=(*numbers.offset_dims, last))
             sizes = (*params["slice_sizes"], self.width)
-            return _bind(equation, arrays, dimension_numbers=numbers, slice_sizes=sizes)
+            return bind(equation, arrays, dimension_numbers=numbers, slice_sizes=sizes)
         window = (*numbers.update_window_dims, arrays[2].ndim - 1)
-        return _bind(
-            equation, arrays, dimension_numbers=numbers._replace(update_window_dims=window)
-        )
+        return bind(equation, arrays, dimension_numbers=numbers._replace(update_window_dims=window))
 
     def contract(self, equation: Equation, inputs: list[Value]) -> Sequence[Array] | None:
         """A small matrix product as a multiplication and a sum."""
@@ -241,10 +232,3 @@ def _reached(closed: ClosedJaxpr, flags: Sequence[bool]) -> list[bool]:
         if any(map(is_marked, equation.invars)):
             marked.update(equation.outvars)
     return [is_marked(atom) for atom in closed.jaxpr.outvars]
-
-
-def _bind(equation: Equation, arrays: Sequence[Any], **changes: Any) -> list[Array]:
-    params = equation.primitive.get_bind_params({**equation.params, **changes})
-    with equation.ctx.manager:
-        outputs = equation.primitive.bind(*arrays, **params)
-    return outputs if equation.primitive.multiple_results else [outputs]

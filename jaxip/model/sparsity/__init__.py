@@ -1,0 +1,1 @@
+"""Find which entries of the Jacobian and the Hessian can be nonzero."""

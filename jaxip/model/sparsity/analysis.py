@@ -1,0 +1,146 @@
+"""Follow dependence through the derivative's own program.
+
+The program analysed is the product that the solver will run, so custom derivative rules are seen
+as they act. Only constants of the trace are taken as known, so the pattern holds for every point
+and argument. An operation without a rule makes each output depend on all of its inputs.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Literal
+from scipy import sparse
+
+from jaxip.model.sparsity.rules import RULES
+from jaxip.model.sparsity.values import (
+    Constant,
+    Dependent,
+    TooDense,
+    Value,
+    everything,
+    positions,
+    route,
+    take,
+    union,
+)
+from jaxip.primitives import Equation, bind
+
+CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "remat2": "jaxpr",
+}
+MOST_UNROLLED = 200_000  # Operations of one scan that are followed one by one.
+
+
+def pattern(product: Callable[..., Array], vector: Any, *unknown: Any) -> sparse.csr_array | None:
+    """The entries of `product(vector, *unknown)`, linear in `vector`, that can be nonzero.
+
+    Only the inputs' types are used. The result is `None` if too many entries can be nonzero.
+    """
+    closed = jax.make_jaxpr(product)(vector, *unknown)
+    identity = Dependent(sparse.eye_array(vector.size, dtype=bool, format="csr"))
+    try:
+        with jax.core.eval_context():
+            (result,) = _evaluate(closed, [identity] + [None] * (len(closed.in_avals) - 1))
+    except TooDense:
+        return None
+    if isinstance(result, Dependent):
+        return result.on
+    return sparse.csr_array((closed.out_avals[0].size, vector.size), dtype=bool)
+
+
+def _known(value: Any) -> Value:
+    return None if isinstance(value, jax.core.Tracer) else Constant(lambda: value)
+
+
+def _evaluate(closed: Any, inputs: Sequence[Value]) -> list[Value]:
+    jaxpr, constants = (
+        (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, [])
+    )
+    values = dict(
+        zip(jaxpr.constvars + jaxpr.invars, [*map(_known, constants), *inputs], strict=True)
+    )
+
+    def read(atom: Any) -> Value:
+        return (
+            _known(np.asarray(atom.val, atom.aval.dtype))
+            if isinstance(atom, Literal)
+            else values[atom]
+        )
+
+    for equation in jaxpr.eqns:
+        outputs = _equation(equation, [read(atom) for atom in equation.invars])
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _equation(equation: Equation, inputs: list[Value]) -> list[Value]:
+    name, count = equation.primitive.name, len(equation.outvars)
+    if name in CALLS:
+        return _evaluate(equation.params[CALLS[name]], inputs)
+    if not any(isinstance(value, Dependent) for value in inputs):
+        return _fold(equation, inputs) if all(inputs) and not equation.effects else [None] * count
+    rule = {"scan": _scan, "cond": _branch}.get(name) or RULES.get(name)
+    outputs = rule(equation, inputs) if rule else None
+    return outputs or [everything(inputs, var.aval.shape) for var in equation.outvars]
+
+
+def _fold(equation: Equation, inputs: list[Any]) -> list[Value]:
+    results = functools.cache(lambda: bind(equation, [value.value for value in inputs]))
+    numeric = all(isinstance(var.aval.dtype, np.dtype) for var in equation.outvars)
+    if not numeric or "callback" in equation.primitive.name:
+        return [None] * len(equation.outvars)
+    return [
+        Constant(functools.partial(lambda i: results()[i], i)) for i in range(len(equation.outvars))
+    ]
+
+
+def _branch(equation: Equation, inputs: list[Value]) -> list[Value]:
+    branches = equation.params["branches"]
+    if isinstance(inputs[0], Constant):
+        return _evaluate(branches[int(inputs[0].value)], inputs[1:])
+    outcomes = [_evaluate(branch, inputs[1:]) for branch in branches]
+    return [union(list(options)) for options in zip(*outcomes, strict=True)]
+
+
+def _scan(equation: Equation, inputs: list[Value]) -> list[Value] | None:
+    """Unroll the loop."""
+    params = equation.params
+    length, first = params["length"], params["num_consts"]
+    last = first + params["num_carry"]
+    if length * len(params["jaxpr"].eqns) > MOST_UNROLLED:
+        return None
+
+    def piece(value: Value, places: np.ndarray, step: int) -> Value:
+        if isinstance(value, Dependent):
+            return take(value, places[step, ...])
+        return value and Constant(lambda: value.value[step])
+
+    places = [positions(atom.aval.shape) for atom in equation.invars[last:]]
+    carry, stacked = inputs[first:last], {}
+    for step in range(length)[:: -1 if params["reverse"] else 1]:
+        slices = [
+            piece(value, place, step) for value, place in zip(inputs[last:], places, strict=True)
+        ]
+        outputs = _evaluate(params["jaxpr"], [*inputs[:first], *carry, *slices])
+        carry, stacked[step] = outputs[: last - first], outputs[last - first :]
+        # Computing constants now keeps their chain of pending work short.
+        carry = [_known(value.value) if isinstance(value, Constant) else value for value in carry]
+
+    def stack(number: int, shape: tuple[int, ...]) -> Value:
+        steps = [step for step in range(length) if isinstance(stacked[step][number], Dependent)]
+        if not steps:
+            return None
+        joined = sparse.vstack([stacked[step][number].on for step in steps], "csr")
+        targets = positions(shape)[steps]
+        return route(Dependent(joined), positions(targets.shape), targets, positions(shape).size)
+
+    return carry + [
+        stack(i, var.aval.shape) for i, var in enumerate(equation.outvars[last - first :])
+    ]

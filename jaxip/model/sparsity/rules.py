@@ -1,0 +1,149 @@
+"""How dependence flows through one operation. A rule returns `None` if it cannot tell."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import lax
+from scipy import sparse
+
+from jaxip.model.sparsity.values import Constant, Dependent, Value, positions, route, take, union
+from jaxip.primitives import ELEMENTWISE, Equation, bind
+
+Rule = Callable[[Equation, list[Value]], list[Value] | None]
+
+# Operations that only move entries, with how many of their inputs are data and not indices.
+MOVES = dict.fromkeys(
+    """broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose
+    unstack""".split()
+) | {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+
+
+def _shape(atom: Any) -> tuple[int, ...]:
+    return atom.aval.shape
+
+
+def _elementwise(equation: Equation, inputs: list[Value]) -> list[Value]:
+    name, shape = equation.primitive.name, _shape(equation.outvars[0])
+    parts: list[Value] = []
+    for number, (value, atom) in enumerate(zip(inputs, equation.invars, strict=True)):
+        if not isinstance(value, Dependent):
+            continue
+        origins = np.broadcast_to(positions(_shape(atom)), shape)
+        if name == "mul" and isinstance(other := inputs[1 - number], Constant):
+            origins = np.where(other.value != 0, origins, -1)
+        elif name == "select_n" and isinstance(which := inputs[0], Constant):
+            origins = np.where(which.value == number - 1, origins, -1)
+        elif _shape(atom) == shape:
+            parts.append(value)
+            continue
+        parts.append(take(value, origins))
+    return [union(parts)]
+
+
+def _move(equation: Equation, inputs: list[Value]) -> list[Value] | None:
+    """Run the operation on the entries' numbers, to see where each goes."""
+    data = MOVES[equation.primitive.name] or len(inputs)
+    indices = [value.value for value in inputs[data:] if isinstance(value, Constant)]
+    if data + len(indices) < len(inputs):
+        return None
+    numbered, sources = [], []
+    for value, atom in zip(inputs[:data], equation.invars, strict=False):
+        if isinstance(value, Dependent):
+            numbered.append(positions(_shape(atom)) + sum(source.shape[0] for source in sources))
+            sources.append(value.on)
+        else:
+            numbered.append(np.full(_shape(atom), -1, np.int32))
+    stacked = Dependent(sparse.vstack(sources, "csr"))
+    changes = {"fill_value": -1} if equation.primitive.name == "gather" else {}
+    return [
+        take(stacked, np.asarray(moved)) for moved in bind(equation, numbered + indices, **changes)
+    ]
+
+
+def _scatter(equation: Equation, inputs: list[Value]) -> list[Value] | None:
+    operand, indices, updates = inputs
+    if not isinstance(indices, Constant):
+        return None
+    numbers, shape = equation.params["dimension_numbers"], _shape(equation.invars[0])
+    window = iter(_shape(equation.invars[2])[axis] for axis in numbers.update_window_dims)
+    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    # The matching gather reads each place that the scatter writes.
+    targets = np.asarray(
+        lax.gather(
+            positions(shape),
+            indices.value,
+            lax.GatherDimensionNumbers(
+                numbers.update_window_dims,
+                numbers.inserted_window_dims,
+                numbers.scatter_dims_to_operand_dims,
+                numbers.operand_batching_dims,
+                numbers.scatter_indices_batching_dims,
+            ),
+            [1 if axis in dropped else next(window) for axis in range(len(shape))],
+            mode="clip" if equation.params["mode"] == lax.GatherScatterMode.CLIP else "fill",
+            fill_value=-1,
+        )
+    )
+    if equation.primitive.name == "scatter" and isinstance(operand, Dependent):
+        operand = take(operand, np.where(np.isin(positions(shape), targets), -1, positions(shape)))
+    if isinstance(updates, Dependent):
+        updates = route(updates, positions(targets.shape), targets, math.prod(shape))
+    return [union([operand, updates])]
+
+
+def _reduce(equation: Equation, inputs: list[Any]) -> list[Value]:
+    result = positions(_shape(equation.outvars[0]))
+    targets = np.expand_dims(result, tuple(equation.params["axes"]))
+    return [route(inputs[0], positions(_shape(equation.invars[0])), targets, result.size)]
+
+
+def _cumulate(equation: Equation, inputs: list[Any]) -> list[Value]:
+    """Sum over distances that double, so that no quadratic index array is formed."""
+    (total,), places = inputs, positions(_shape(equation.invars[0]))
+    lines = np.moveaxis(places, equation.params["axis"], 0)[
+        :: -1 if equation.params["reverse"] else 1
+    ]
+    for power in range((len(lines) - 1).bit_length()):
+        total = union([total, route(total, lines[: -(2**power)], lines[2**power :], places.size)])
+    return [total]
+
+
+def _contract(equation: Equation, inputs: list[Value]) -> list[Value]:
+    summed, shared = equation.params["dimension_numbers"]
+
+    def grouped(side: int) -> np.ndarray:
+        """An operand's positions, with axes: shared, own, summed."""
+        places = positions(_shape(equation.invars[side]))
+        own = [axis for axis in range(places.ndim) if axis not in (*summed[side], *shared[side])]
+        groups = shared[side], own, summed[side]
+        sizes = [math.prod(places.shape[axis] for axis in group) for group in groups]
+        return places.transpose([axis for group in groups for axis in group]).reshape(sizes)
+
+    operands = grouped(0), grouped(1)
+    result = positions((*operands[0].shape[:2], operands[1].shape[1]))
+    parts: list[Value] = []
+    for side, (value, other) in enumerate([inputs, inputs[::-1]]):
+        if not isinstance(value, Dependent):
+            continue
+        mine, targets = operands[side], result.swapaxes(1, 2) if side else result
+        if isinstance(other, Constant) and not other.value.all():
+            batch, theirs, inner = np.nonzero(other.value.ravel()[operands[1 - side]])
+            parts.append(
+                route(value, mine[batch, :, inner], targets[batch, :, theirs], result.size)
+            )
+        else:
+            sums = positions((*mine.shape[:2], 1))
+            parts.append(route(route(value, mine, sums, sums.size), sums, targets, result.size))
+    return [union(parts)]
+
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(ELEMENTWISE, _elementwise),
+    **dict.fromkeys(MOVES, _move),
+    **dict.fromkeys(["scatter", "scatter-add", "scatter-sub"], _scatter),
+    "reduce_sum": _reduce,
+    "cumsum": _cumulate,
+    "dot_general": _contract,
+}
