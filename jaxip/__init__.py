@@ -3,6 +3,7 @@
 from jaxip.batch import solve_batch
 from jaxip.linalg.dense import Dense
 from jaxip.linalg.matrix_free import MatrixFree
+from jaxip.linalg.sparse.solver import Sparse
 from jaxip.methods.curvilinear import Curvilinear
 from jaxip.methods.exact_penalty import ExactPenalty
 from jaxip.methods.gradient_flow import GradientFlow
@@ -31,6 +32,7 @@ __all__ = [
     "Problem",
     "SR1",
     "Solution",
+    "Sparse",
     "Status",
     "TrustRegion",
     "solve",

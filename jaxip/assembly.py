@@ -1,33 +1,98 @@
 """Put a driver together, and choose what the user left open."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
 
 from jaxip.control import varying
 from jaxip.driver import Driver
 from jaxip.linalg.dense import Dense
+from jaxip.linalg.saddle import LinearSolver
+from jaxip.linalg.sparse.matrix import Pattern
+from jaxip.linalg.sparse.solver import Analysed, Sparse, order
 from jaxip.methods.gradient_flow import GradientFlow
 from jaxip.methods.restoring import Restoring
 from jaxip.model import derivatives
-from jaxip.model.hessians.base import Exact, Hessian
+from jaxip.model.hessians.base import Exact
 from jaxip.model.hessians.finite_difference import FiniteDifference
 from jaxip.model.hessians.limited_memory import LBFGS
+from jaxip.model.hessians.quasi_newton import DenseUpdate
 from jaxip.model.program import Parameters, Program
+from jaxip.model.sparsity import structure
 from jaxip.options import Choices
 
+# The crossovers come from `python -m bench.crossover`.
+LARGEST_ALWAYS_DENSE = 32  # Variables and rows.
+UPDATE_COST = 30.0  # One update of the sparse factorisation, in multiplications by LAPACK.
+PIVOTED_COST = 30.0  # Likewise for one multiplication of the pivoted factorisation.
+MOST_UPDATES = 2e8  # Their indices take 16 bytes each.
+LARGEST_DENSE = 20_000
+STEP_OVERHEAD = 60.0  # One step of a scan costs as much as this many updates of one instance.
+BATCH_STEP_OVERHEAD = 4.0
 
-def assemble(program: Program, parameters: Parameters, choices: Choices) -> Driver:
+
+def assemble(program: Program, parameters: Parameters, choices: Choices, batched: bool) -> Driver:
     method, hessian = choices.method, choices.hessian
-    if isinstance(hessian, Exact) and not _twice_differentiable(program, parameters):
-        hessian = _without_second_derivatives(choices)
-    solver = choices.linear_solver or Dense()
-    return Driver(
-        program, method if isinstance(method, GradientFlow) else Restoring(method), solver, hessian
+    types = [jax.typeof(parameter) for parameter in parameters]
+    twice = functools.cache(lambda: _twice_differentiable(program, types))
+    if isinstance(hessian, Exact) and not twice():
+        hessian = LBFGS() if method.keeps_inequalities else FiniteDifference()
+
+    @functools.cache
+    def solver(needs_hessian: bool) -> LinearSolver:
+        chosen = choices.linear_solver
+        if chosen is not None and not isinstance(chosen, Sparse):
+            return chosen
+        if chosen is None and program.kkt_size <= LARGEST_ALWAYS_DENSE:
+            return Dense()
+        n = program.variables
+        curvature = structure.hessian(program, types) if needs_hessian and twice() else None
+        curvature = curvature if needs_hessian else sparse.csr_array((n, n), dtype=bool)
+        return _from_patterns(
+            program, structure.jacobian(program, types), curvature, chosen, batched
+        )
+
+    if isinstance(hessian, DenseUpdate):
+        for_steps = choices.linear_solver or Dense()
+    else:
+        for_steps = solver(not hessian.learns)
+    # Derivatives need the true Hessian, whose pattern is sought only if they are asked for.
+    for_derivatives = functools.partial(solver, True)
+    method = method if isinstance(method, GradientFlow) else Restoring(method)
+    return Driver(program, method, for_steps, hessian, for_derivatives)
+
+
+def _from_patterns(
+    program: Program,
+    jacobian: structure.Pattern,
+    hessian: structure.Pattern,
+    chosen: LinearSolver | None,
+    batched: bool,
+) -> LinearSolver:
+    """`Sparse` for these patterns if it was `chosen`, or if it costs less than `Dense`."""
+    n, size = program.variables, program.kkt_size
+    dense_cost = size**3 * PIVOTED_COST if Dense().pivots(size) else n**2 * (size - 2 * n / 3)
+    budget = min(MOST_UPDATES, np.inf if chosen else dense_cost / UPDATE_COST)
+    if chosen and size**3 <= budget:
+        # What the analysis could not see into counts as dense.
+        hessian = sparse.csr_array(np.ones((n, n), bool)) if hessian is None else hessian
+    if (
+        jacobian is not None
+        and hessian is not None
+        and (elimination := order(jacobian, hessian, budget))
+    ):
+        overhead = BATCH_STEP_OVERHEAD if batched else STEP_OVERHEAD
+        return Analysed(Pattern(jacobian), Pattern(hessian), elimination, overhead)
+    if not chosen and n <= LARGEST_DENSE:
+        return Dense()
+    raise ValueError(
+        "The derivatives are too dense to factor sparsely. Use `linear_solver=MatrixFree()`, or "
+        "`Dense()` for up to a few thousand variables. If the model indexes with arrays from "
+        "`args`, close over those arrays instead, so that their structure can be seen."
     )
-
-
-def _without_second_derivatives(choices: Choices) -> Hessian:
-    return LBFGS() if choices.method.keeps_inequalities else FiniteDifference()
 
 
 def _twice_differentiable(program: Program, parameters: Parameters) -> bool:
@@ -38,14 +103,14 @@ def _twice_differentiable(program: Program, parameters: Parameters) -> bool:
     ):
         return True
 
-    def product(x: jax.Array) -> jax.Array:
+    def product(parameters: Parameters, x: jax.Array) -> jax.Array:
         def total(x: jax.Array) -> jax.Array:
             return program.objective(parameters, x) + jnp.sum(program.rows(parameters, x))
 
         return derivatives.hessian(total, x, program.reverse_only)(x)
 
     try:
-        jax.eval_shape(product, varying(jnp.zeros(program.variables, program.dtype)))
+        jax.eval_shape(product, parameters, varying(jnp.zeros(program.variables, program.dtype)))
     except (NotImplementedError, TypeError, ValueError):
         return False
     return True

@@ -98,7 +98,7 @@ def _solve_batch(
         leaf.size for leaf in jax.tree.leaves(arrays, inputs.is_stack) if inputs.is_stack(leaf)
     )
 
-    driver, instance = call.set_up(problem, layout, example, settings)
+    driver, instance = call.set_up(problem, layout, example, settings, batched=True)
     batched = jax.tree.map(lambda _: False, instance)
     captured = instance.parameters[len(stacked.arguments) :]
     instance = instance._replace(parameters=[*stacked.arguments, *captured])
@@ -114,7 +114,7 @@ def _solve_batch(
 def _width(driver: Driver, total: int) -> int:
     """How many instances to work on at once."""
     program, on_cpu = driver.program, jax.default_backend() == "cpu"
-    entries = program.kkt_size**2
+    entries = driver.solver.entries(program.kkt_size)
     fewest, most = CPU_SLOTS if on_cpu else ACCELERATOR_SLOTS
     fitting = (CPU_WORKING_SET if on_cpu else ACCELERATOR_WORKING_SET) // entries
     return max(1, min(total, most, max(fewest, fitting // fewest * fewest)))

@@ -57,7 +57,7 @@ def split(
 
 
 def set_up(
-    problem: Problem, layout: Layout, arrays: Arrays, settings: Settings
+    problem: Problem, layout: Layout, arrays: Arrays, settings: Settings, batched: bool
 ) -> tuple[Driver, Instance]:
     """Trace the problem for one instance."""
     if arrays.warm is not None and jnp.ndim(arrays.warm.status):
@@ -70,7 +70,7 @@ def set_up(
     )
     _check_warm_start(arrays.warm, traced)
     instance = Instance([*arrays.arguments, *captured], start, settings.typed(traced.dtype))
-    return assemble(traced, instance.parameters, layout.choices), instance
+    return assemble(traced, instance.parameters, layout.choices, batched), instance
 
 
 def flat_start(arrays: Arrays) -> Start:

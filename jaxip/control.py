@@ -35,7 +35,9 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T
     return lax.while_loop(condition, lambda carry: varying(body(carry)), varying(start))
 
 
-def repeat(condition: Callable[[T], ArrayLike], body: Callable[[T], T], start: T, limit: int) -> T:
+def repeat(
+    condition: Callable[[T], ArrayLike], body: Callable[[T], T], start: T, limit: ArrayLike
+) -> T:
     """Apply `body` while `condition` holds, at most `limit` times."""
     return while_loop(
         lambda carry: (carry[0] < limit) & condition(carry[1]),

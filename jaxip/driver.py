@@ -1,6 +1,7 @@
 """The one loop: start, then test and step until a status is known, then finish."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -113,6 +114,7 @@ class Driver:
     method: Method
     solver: LinearSolver
     hessian: Hessian
+    solver_for_derivatives: Callable[[], LinearSolver]
 
     def run(self, instance: Instance) -> Outcome:
         # Every iteration counts toward `max_iter` or reaches a verdict, so the loop is bounded.
@@ -125,7 +127,8 @@ class Driver:
 
     def start(self, instance: Instance) -> State:
         parameters, start, settings = instance
-        limits = self.program.limits(parameters)
+        # XLA would fold large constant starts and limits, slowly, through all that follows.
+        start, limits = jax.lax.optimization_barrier((start, self.program.limits(parameters)))
         rejection = diagnosis.of_inputs(start.x, limits, settings.valid)
         model, local, iterate = begin(
             self.program, parameters, self.solver, limits, start, self.method.keeps_inequalities

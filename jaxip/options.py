@@ -7,9 +7,11 @@ import jax
 import numpy as np
 
 from jaxip.linalg.saddle import LinearSolver
+from jaxip.linalg.sparse.solver import Sparse
 from jaxip.methods.gradient_flow import GradientFlow
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.finite_difference import FiniteDifference
+from jaxip.model.hessians.quasi_newton import DenseUpdate
 from jaxip.parts.protocol import Method
 from jaxip.parts.settings import Settings
 
@@ -53,6 +55,11 @@ def read(
 
 
 def _check_combination(choices: Choices) -> None:
+    if isinstance(choices.linear_solver, Sparse) and isinstance(choices.hessian, DenseUpdate):
+        raise ValueError(
+            f"`linear_solver=Sparse()` cannot hold the dense matrix of `{choices.hessian}`. "
+            "Use `hessian=LBFGS()`, or `linear_solver=Dense()`."
+        )
     if choices.method.keeps_inequalities and isinstance(choices.hessian, FiniteDifference):
         raise ValueError(
             "`hessian=FiniteDifference()` evaluates the objective off the iterates, which "

@@ -165,7 +165,7 @@ def _conditions(
 
 def _factor(driver: Driver, instance: Instance, anchor: Anchor, solved: Array) -> KKT:
     """The KKT matrix. Only where it is singular or not a minimum's is it shifted."""
-    model = Model(driver.program, instance.parameters, anchor.form, driver.solver)
+    model = Model(driver.program, instance.parameters, anchor.form, driver.solver_for_derivatives())
     base = anchor.iterate
     one = scalar(1, base.primal)
     hessian = Exact().operator(

@@ -65,6 +65,6 @@ def solve(
 def _solve(
     problem: Problem, layout: call.Layout, arrays: call.Arrays, settings: Settings
 ) -> Solution:
-    driver, instance = call.set_up(problem, layout, arrays, settings)
+    driver, instance = call.set_up(problem, layout, arrays, settings, batched=False)
     run = sensitivity.differentiable(driver.run, functools.partial(sensitivity.tangent, driver))
     return run(instance).solution(driver.program)

@@ -10,7 +10,7 @@ The slacks are eliminated before a linear solver sees the matrix.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxip.control import (
     count,
@@ -40,7 +40,8 @@ SHIFT_DECAY = 1 / 3
 SHIFT_GROWTH = 8.0
 FIRST_SHIFT_GROWTH = 100.0
 MAX_SHIFTS = 40
-MAX_INVERSE_ITERATIONS = 30
+MAX_INVERSE_ITERATIONS = 100
+QUICK_INVERSE_ITERATIONS = 3
 UNSOLVED = 1e-2  # The residual that shows a generic right side to have no solution.
 CURVATURE_SETTLED = 0.1
 
@@ -181,6 +182,12 @@ class KKT(NamedTuple):
         """The product with the shifted Hessian block."""
         return self.system.times(vector) + self.shift * vector
 
+    def natural_units(self) -> Array:
+        """Per primal unknown, a length over which the matrix's entries are about one."""
+        variables = self.equilibration.variable_scale
+        slacks = lax.rsqrt(jnp.maximum(self.system.diagonal[variables.size :] + self.shift, 1.0))
+        return jnp.where(self.system.free, join([variables, slacks]), 1.0)
+
     def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         """The primal and dual parts of the solution for the right side `(top, bottom)`."""
         system, jacobian = self.system, self.system.jacobian
@@ -194,11 +201,12 @@ class KKT(NamedTuple):
         slacks = jnp.where(compliance > 1, from_row, compliance * (top[n:] + y[equalities:]))
         return join([x, slacks]), y
 
-    def negative_curvature(self, wanted: Array) -> Curvature:
+    def negative_curvature(self, wanted: Array, thorough: Array) -> Curvature:
         """A direction of negative curvature where one is `wanted` and found, else zero.
 
         It starts from the factorisation's own direction if there is one. If the factors are
         shifted, inverse iteration with them turns it toward the lowest eigenvector along the rows.
+        Unless `thorough`, it stops after a few solves.
         """
         system, jacobian = self.system, self.system.jacobian
         no_rows = jnp.zeros_like(system.row_diagonal)
@@ -222,7 +230,8 @@ class KKT(NamedTuple):
                 direction=unit(jnp.where(system.free, generic(none.direction), 0.0))
             )
             start = select(known.found, known, anywhere), self.factors.inertia.convex
-            found, _ = repeat(lambda carry: carry[1], improve, start, MAX_INVERSE_ITERATIONS)
+            limit = jnp.where(thorough, MAX_INVERSE_ITERATIONS, QUICK_INVERSE_ITERATIONS)
+            found, _ = repeat(lambda carry: carry[1], improve, start, limit)
             return found.only_if(found.found)
 
         return rarely(wanted & ~self.inertia.convex, search, none)

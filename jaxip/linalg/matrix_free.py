@@ -85,6 +85,9 @@ class MatrixFree(LinearSolver):
         nothing = LinearMap((size, size), dtype, jnp.zeros_like, jnp.zeros_like)
         return Products(nothing, jnp.zeros(size, dtype))
 
+    def entries(self, size: int) -> int:
+        return PROBES * size
+
     def factor(self, matrix: Saddle) -> Factors:
         right = jnp.where(matrix.variable_scale > 0, generic(matrix.variable_scale), 0.0)
         target = epsilon(right) ** (2 * PROBED)

@@ -35,6 +35,7 @@ class LinearMap:
     dtype: Any
     times: Callable[[Array], Array]
     transpose_times: Callable[[Array], Array]
+    symmetric: bool = False
     by_rows: bool = False
     """Whether to prefer `transpose_times`, as a model that JAX only reverses does."""
 

@@ -120,6 +120,10 @@ class LinearSolver:
         """An approximate solution, which the caller refines."""
         raise NotImplementedError
 
+    def entries(self, size: int) -> int:
+        """About how many numbers a factorisation of this size holds."""
+        return size**2
+
     def pivots(self, size: int) -> bool:
-        """Whether, at this size, it counts the inertia exactly and makes a nonconvex matrix convex."""
+        """Whether, at this size, it counts the inertia exactly and itself makes a matrix convex."""
         return False

@@ -108,7 +108,9 @@ class Curvilinear(Method):
     def _negative_curvature(self, context: Context, kkt: KKT, iterate: Iterate) -> Curvature:
         """The direction (23), where (43) to (45) allow it."""
         near = context.stationary | (norm(context.local.residual) < NEAR_FEASIBLE)
-        bend = kkt.negative_curvature(context.active & near & self.negative_curvature)
+        bend = kkt.negative_curvature(
+            context.active & near & self.negative_curvature, context.stationary
+        )
         value = curvature.of_barrier_function(context, iterate, bend)
         usable = (value < -LEAST_CURVATURE) & (value < bend.value + CURVATURE_MISMATCH)
         return bend._replace(value=value).only_if(bend.found & usable)

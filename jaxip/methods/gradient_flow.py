@@ -14,13 +14,13 @@ from jaxip.control import count, dot, epsilon, norm, rarely, repeat, scalar, sel
 from jaxip.linalg.flow import Flow
 from jaxip.linalg.kkt import KKT, Curvature
 from jaxip.parts import barrier, curvature, merit, newton
-from jaxip.parts.iterate import Iterate, primal_fraction, reset_slacks
+from jaxip.parts.iterate import Iterate, Point, primal_fraction, reset_slacks
 from jaxip.parts.merit import AugmentedLagrangian
 from jaxip.parts.protocol import Context, Method, Plan, Step
 from jaxip.parts.search import Trial, backtrack
 
 ARMIJO = 1e-4
-MEMORY = 0.5  # The share of recent decrease that a step may give back.
+MEMORY = 0.95  # The share of recent decrease that a step may give back.
 LEAST_PENALTY = 1e-6
 PENALTY_MARGIN = 2.0
 PENALTY_DECAY = 0.5
@@ -41,6 +41,8 @@ class State(NamedTuple):
     """How much the merit function may rise."""
     cap: Array
     """On the violation. Zero until the first iteration sets it."""
+    fraction: Array
+    """Of the last step."""
 
 
 class Search(NamedTuple):
@@ -54,15 +56,23 @@ class Search(NamedTuple):
     allowance: Array
     cap: Array
 
-    def attempt(self, move: Array, fraction: Array, gradient: Array) -> Trial:
+    def attempt(self, move: Array, fraction: Array, gradient: Array, on_curve: bool) -> Trial:
         """Project a point of the curve on the bounds (28), and test it (31)."""
         context, iterate = self.context, self.iterate
         inside = primal_fraction(context.model.form, iterate, move, barrier.keep(iterate))
-        point = reset_slacks(context.model, context.evaluate(iterate, inside * move), RESET_RATIO)
-        change = self.function.change(context, iterate, point)
         wanted = ARMIJO * jnp.minimum(inside * dot(gradient, move), 0.0) + self.allowance
-        accepted = jnp.isfinite(change) & (change <= wanted) & (norm(point.residual) <= self.cap)
-        return Trial(point, fraction * inside, change, accepted, count(1))
+
+        def judge(point: Point) -> Trial:
+            change = self.function.change(context, iterate, point)
+            accepted = (
+                jnp.isfinite(change) & (change <= wanted) & (norm(point.residual) <= self.cap)
+            )
+            return Trial(point, fraction * inside, change, accepted, count(1))
+
+        point = context.evaluate(iterate, inside * move)
+        reset = judge(reset_slacks(context.model, point, RESET_RATIO))
+        # The flow moves slacks apart from their rows, and a reset could undo all its descent.
+        return select(reset.accepted, reset, judge(point)) if on_curve else reset
 
     def flow(self, bend: Curvature, penalty: Array) -> Flow:
         """The flow (26) on the span of the three directions."""
@@ -70,11 +80,17 @@ class Search(NamedTuple):
         gradient = self.function._replace(penalty=penalty).gradient(self.context, self.iterate)
         shift = jnp.where(bend.found, 0.0, self.kkt.shift)
 
-        def hessian(vector: Array) -> Array:
-            normal = jacobian.transpose_times(jacobian.times(vector))
-            return self.kkt.system.times(vector) + shift * vector + penalty * normal
+        # In the plain metric, one stiff variable would be the whole gradient.
+        units = jnp.where(bend.found, 1.0, self.kkt.natural_units())
 
-        return Flow.on_span([bend.direction, self.newton_step, gradient], gradient, hessian)
+        def hessian(vector: Array) -> Array:
+            vector = units * vector
+            normal = jacobian.transpose_times(jacobian.times(vector))
+            return units * (self.kkt.system.times(vector) + shift * vector + penalty * normal)
+
+        directions = [bend.direction, self.newton_step / units, units * gradient]
+        flow = Flow.on_span(directions, units * gradient, hessian)
+        return flow._replace(axes=flow.axes * units[None, :])
 
     def along_curve(self, bend: Curvature, radius: Array, first: Array, wanted: Array) -> Trial:
         """Backtrack along the curve. Without negative curvature it ends at the Newton step (33)."""
@@ -99,7 +115,7 @@ class Search(NamedTuple):
             move = flow.at(fraction * end)
             move *= jnp.where(bend.found, jnp.minimum(1.0, 2 * fraction * radius / norm(move)), 1.0)
             move = jnp.where(straight, fraction * self.newton_step, move)
-            return search.attempt(move, fraction, gradient)
+            return search.attempt(move, fraction, gradient, on_curve=True)
 
         return backtrack(at, Trial.none(self.context.here(self.iterate)), first, wanted)
 
@@ -121,12 +137,12 @@ class GradientFlow(Method):
 
     def init(self, iterate: Iterate) -> State:
         zero = scalar(0, iterate.primal)
-        return State(penalty=zero, radius=zero + 1, allowance=zero, cap=zero)
+        return State(penalty=zero, radius=zero + 1, allowance=zero, cap=zero, fraction=zero + 1)
 
     def prepare(
         self, context: Context, iterate: Iterate, state: State
     ) -> tuple[Iterate, State, Plan]:
-        iterate = barrier.per_limit(context, iterate)
+        iterate = barrier.unjam(context, barrier.per_limit(context, iterate), state.fraction)
         state = state._replace(cap=merit.violation_cap(context, state.cap))
         return iterate, state, newton.plan(context, iterate)
 
@@ -148,7 +164,7 @@ class GradientFlow(Method):
         noise = merit.noise(context, iterate)
         allowance = jnp.where(bend.found, -noise, state.allowance + noise)
         search = Search(context, kkt, iterate, step, function, allowance, state.cap)
-        full = search.attempt(step, scalar(1, step), gradient)
+        full = search.attempt(step, scalar(1, step), gradient, on_curve=False)
         full = full._replace(accepted=full.accepted & ~context.stationary)
 
         # A rejected step tells how much a violation must cost for the curve to respect the rows.
@@ -172,6 +188,7 @@ class GradientFlow(Method):
                 context.restoring, 0.0, MEMORY * jnp.maximum(state.allowance - trial.change, 0)
             ),
             state.cap,
+            fraction,
         )
         moved = newton.advance(iterate, trial.point, direction, fraction, barrier.keep(iterate))
         curved = bend.found & trial.accepted
@@ -195,7 +212,9 @@ class GradientFlow(Method):
 
         near = context.stationary | (norm(context.local.residual) <= NEAR_FEASIBLE)
         allowed = context.restoring | (near & self.negative_curvature)
-        bend = kkt.negative_curvature(context.active & allowed & promising(kkt.shift))
+        bend = kkt.negative_curvature(
+            context.active & allowed & promising(kkt.shift), context.stationary
+        )
         value = curvature.of_barrier_function(context, iterate, bend)
         return bend.only_if((value < 0) & promising(-value))
 

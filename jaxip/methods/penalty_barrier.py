@@ -110,7 +110,7 @@ class PenaltyBarrier(Method):
             context, iterate
         )
         near = context.stationary | (-dot(gradient, descent) < SMALL_GAIN)
-        bend = kkt.negative_curvature(context.active & near)  # (4.9)
+        bend = kkt.negative_curvature(context.active & near, context.stationary)  # (4.9)
         length = jnp.where(context.stationary, 1.0, jnp.minimum(jnp.sqrt(-bend.value), 1.0))
         sideways = jnp.where(dot(gradient, bend.direction) > 0, -length, length) * bend.direction
         step = descent + sideways

@@ -10,11 +10,12 @@ from jaxip.parts.protocol import Context
 
 LEAST_KEEP = 0.995
 SLOWEST_DECREASE = 0.25
-FASTEST_DECREASE = 0.01  # Times the error. The paper's exp(−1/θ) alone underflows.
+FASTEST_DECREASE = 1.0  # Times the error. The paper's exp(−1/θ) alone underflows.
 NEW_STAGE = np.int32(0)
 QUICK_STAGE = 3  # A barrier problem solved in fewer iterations earns the quick decrease.
 QUICK_DECREASE, USUAL_DECREASE = 0.01, 0.2
 SOLVED = 10.0  # A barrier problem is solved once its error is this multiple of its parameter.
+JAMMED_SHARE = 0.3  # Of the mean product of a gap and its dual.
 JAMMED_STEP = 0.1
 JAMMED_BARRIER = 0.01  # Times the error.
 LARGE_MULTIPLIER = 100.0  # Beyond this, the dual error counts relative to the multipliers.
@@ -63,9 +64,12 @@ def per_limit(context: Context, iterate: Iterate) -> Iterate:
 
 
 def unjam(context: Context, iterate: Iterate, last_fraction: Array) -> Iterate:
-    """After a short step, raise parameters that fell far below the error too early."""
+    """After a short step, raise parameters that lie far below the error or the products."""
     raised = JAMMED_BARRIER * jnp.minimum(_mean_error(context, iterate), 1.0)
-    raised = jnp.where(last_fraction < JAMMED_STEP, raised, 0.0)
+    raised = jnp.maximum(
+        raised, JAMMED_SHARE * jnp.sum(iterate.gaps * iterate.duals) / _limits(context)
+    )
+    raised = jnp.where((last_fraction < JAMMED_STEP) & ~context.restoring, raised, 0.0)
     return with_parameters(context, iterate, jnp.maximum(iterate.barrier, raised))
 
 

@@ -25,6 +25,7 @@ class Record(NamedTuple):
     iterate: Iterate
     error: Array
     infeasibility: Array
+    violation: Array
     objective: Array
 
 
@@ -39,14 +40,16 @@ class Progress(NamedTuple):
     @classmethod
     def at(cls, iterate: Iterate) -> "Progress":
         worst = scalar(jnp.inf, iterate.primal)
-        return cls(Record(iterate, worst, worst, worst), worst, count(0), count(0))
+        return cls(Record(iterate, worst, worst, worst, worst), worst, count(0), count(0))
 
     def observe(
         self, iterate: Iterate, errors: Errors, optimizing: Array, tol: Array
     ) -> "Progress":
         """Take note of a new iterate. In restoration, its multipliers say nothing of optimality."""
         error = jnp.where(optimizing, errors.total, jnp.inf)
-        new = Record(iterate, error, errors.infeasibility, errors.objective)
+        new = Record(
+            iterate, error, errors.infeasibility, largest(errors.violations), errors.objective
+        )
         best = select(_is_better(new, self.best, ACCEPTABLE * tol), new, self.best)
         halved = (errors.strict < self.lowest_error / 2) | (best.error > ACCEPTABLE * tol)
         lowest = jnp.where(halved, errors.strict, self.lowest_error)
@@ -56,7 +59,7 @@ class Progress(NamedTuple):
         def moved(old: Array, new: Array) -> Array:
             return jnp.any(jnp.abs(new - old) > NO_MOVE * epsilon(old) * jnp.abs(old))
 
-        moving = moved(before.primal, after.primal) | moved(before.barrier, after.barrier)
+        moving = moved(before.primal, after.primal) | jnp.any(after.barrier < before.barrier / 2)
         return self._replace(still=count(jnp.where(moving, 0, self.still + 1)))
 
     @property
@@ -72,9 +75,7 @@ def _is_better(new: Record, old: Record, acceptable: Array) -> Array:
     return jnp.where(
         jnp.minimum(new.error, old.error) <= acceptable,
         (new.error < old.error) | left_a_saddle,
-        jnp.where(
-            both_feasible, new.objective < old.objective, new.infeasibility < old.infeasibility
-        ),
+        jnp.where(both_feasible, new.objective < old.objective, new.violation < old.violation),
     )
 
 

@@ -21,6 +21,7 @@ IDLE_PATIENCE = 50  # Or this many iterations that leave the violation no lower.
 LOWER = 0.9
 ENOUGH = 0.1  # Restoration ends once the violation is this share of that at entry.
 BARRIER_SHARE = 0.01  # Of the violation at entry, spread over the limits.
+DAMPING = 0.01
 STATIONARY = 100.0  # Times `tol`.
 
 
@@ -100,5 +101,7 @@ def adapt(state: Restoration, context: Context, iterate: Iterate, tol: Array) ->
 def damp(context: Context, iterate: Iterate, plan: Plan) -> Plan:
     """Add a Levenberg-Marquardt term in restoration, where many points are equally good."""
     error = jnp.minimum(1.0, largest(barrier.stationarity(context, iterate)))
-    damping = error / jnp.maximum(1.0, iterate.primal**2)
+    damping = (
+        DAMPING * error / jnp.maximum(1.0, context.elasticity) / jnp.maximum(1.0, iterate.primal**2)
+    )
     return plan._replace(diagonal=plan.diagonal + jnp.where(context.restoring, damping, 0.0))

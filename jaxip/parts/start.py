@@ -67,7 +67,7 @@ def begin(
     kept = model.inside_rows(x / units) if keep_inequalities else None
     x = _enter(model, x / units, push, kept)
     local = model.linearize(jnp.pad(x, (0, program.inequalities)))
-    scales = scaling.of_functions(local, units, model.form.free[:n])
+    scales = scaling.of_functions(local, model.form)
     if start.warm is not None:
         # Near a solution, a small gradient says nothing of the objective's units.
         earlier = jnp.where(start.is_warm, start.warm.objective_scale, scales.objective)

@@ -113,7 +113,7 @@ class Subproblem(NamedTuple):
     def extend(
         self, start: Array, direction: Array, wanted: Array | float, radius: Array, keep: float
     ) -> Array:
-        """Go from `start` along `direction` by `wanted`, or as far as the region and limits allow."""
+        """Go from `start` along `direction` by `wanted`, or as far as region and limits allow."""
         move = jnp.minimum(wanted, self.to_edge(start, direction, radius)) * direction
         room = jnp.maximum(keep * self.iterate.gaps + gap_change(start), tiny(radius))
         change = jnp.where(self.context.model.form.bounded, gap_change(move), 0.0)
@@ -122,7 +122,7 @@ class Subproblem(NamedTuple):
     def add_tangential_step(
         self, normal: Array, gradient: Array, radius: Array
     ) -> tuple[Array, Array]:
-        """Projected conjugate gradients from `normal`. Also return the model's multipliers there."""
+        """Projected conjugate gradients from `normal`. Also return the multipliers there."""
         jacobian, no_rows = self.context.local.jacobian, jnp.zeros_like(self.context.local.residual)
 
         def improve(last: _Conjugate) -> _Conjugate:

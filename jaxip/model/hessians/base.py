@@ -38,7 +38,9 @@ class Lagrangian(NamedTuple):
             # A fixed variable may sit where its own curvature is infinite.
             return jnp.where(free, product(jnp.where(free, vector, 0.0)), 0.0)
 
-        return self.model.solver.hold(LinearMap((x.size, x.size), x.dtype, times, times))
+        return self.model.solver.hold(
+            LinearMap((x.size, x.size), x.dtype, times, times, symmetric=True)
+        )
 
 
 class Hessian:

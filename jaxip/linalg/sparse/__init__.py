@@ -1,0 +1,1 @@
+"""Sparse matrices by colouring, and their LDLᵀ factorisation in pure JAX."""

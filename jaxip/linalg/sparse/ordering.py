@@ -1,0 +1,62 @@
+"""A fill-reducing order whose elimination tree is also shallow.
+
+Each round eliminates at once a set of unconnected nodes of nearly minimum degree. On a chain, as
+in optimal control, this is cyclic reduction: the rounds grow with the logarithm of its length.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+DEGREE_SLACK = 1.5  # A node may go if its degree is at most this times the least,
+DEGREE_MARGIN = 2  # plus this.
+SELECTION_PASSES = 3
+
+
+class Elimination(NamedTuple):
+    """The pattern of `L`, one entry per position, grouped by column in the order of elimination."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    levels: np.ndarray
+    """Per node: its height in the elimination tree. Nodes of one level are independent."""
+    updates: int
+    """The multiplications that a factorisation takes."""
+
+
+def eliminate(graph: sparse.csr_array, most_updates: float) -> Elimination | None:
+    """Order a symmetric pattern. Give up with `None` if factoring would cost too much."""
+    size, rng = graph.shape[0], np.random.default_rng(0)
+    graph = (graph + sparse.eye_array(size, dtype=bool)).tocsr()
+    nodes, levels, updates = np.arange(size), np.zeros(size, int), 0
+    rows, columns = [], []
+    while len(nodes):
+        chosen = _independent_set(graph, rng)
+        below = graph[chosen][:, ~chosen]
+        lengths = np.diff(below.indptr).astype(np.int64)
+        updates += int(np.sum(lengths * (lengths + 1) // 2))
+        if updates > most_updates:
+            return None
+        columns.append(np.repeat(nodes[chosen], lengths))
+        nodes = nodes[~chosen]
+        rows.append(nodes[below.indices])
+        np.maximum.at(levels, rows[-1], levels[columns[-1]] + 1)
+        graph = (graph[~chosen][:, ~chosen] + below.T @ below).tocsr()
+    return Elimination(np.concatenate(rows), np.concatenate(columns), levels, updates)
+
+
+def _independent_set(graph: sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
+    degrees = np.diff(graph.indptr) - 1
+    open_ = degrees <= DEGREE_SLACK * degrees.min() + DEGREE_MARGIN
+    priority, chosen = degrees + rng.random(len(degrees)), np.zeros(len(degrees), bool)
+    for _ in range(SELECTION_PASSES):
+        candidates = np.flatnonzero(open_)
+        if not len(candidates):
+            break
+        around = graph[candidates]
+        rivals = np.where(open_, priority, np.inf)[around.indices]
+        winning = priority[candidates] <= np.minimum.reduceat(rivals, around.indptr[:-1])
+        chosen[candidates[winning]] = True
+        open_[around[winning].indices] = False
+    return chosen
