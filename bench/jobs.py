@@ -12,7 +12,6 @@ ROOT = Path(__file__).parent.parent
 CACHE = Path(os.environ.get("JAXIP_BENCH_CACHE", ROOT / ".cache/bench"))
 JOBS_PER_WORKER = 25  # Compiled programs pile up, so workers are replaced.
 ONE_THREAD = "--xla_cpu_multi_thread_eigen=false"
-QUICK_COMPILE = "--xla_backend_optimization_level=0"
 
 
 @functools.cache
@@ -35,12 +34,16 @@ def _cached(function, path, job):
     return json.loads(path.read_text())
 
 
-def run(function, jobs, workers, quick_compile=True, keep_workers=False):
+def run(function, jobs, workers, optimization=0, keep_workers=False):
     """Yield `function(*job)` for each job, in order.
 
     Counts do not depend on machine code's speed, so by default little time goes into optimising it.
     """
-    flags = [os.environ.get("XLA_FLAGS", ""), ONE_THREAD, QUICK_COMPILE * quick_compile]
+    flags = [
+        os.environ.get("XLA_FLAGS", ""),
+        ONE_THREAD,
+        f"--xla_backend_optimization_level={optimization}",
+    ]
     os.environ.update(
         XLA_FLAGS=" ".join(flags).strip(), JAX_ENABLE_X64="1", OPENBLAS_NUM_THREADS="1"
     )

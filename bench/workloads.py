@@ -58,3 +58,68 @@ def pendulum(instances):
     return Workload(
         problem, rest(), np.random.default_rng(0).uniform(low, high, (instances, 4)), None
     )
+
+
+def unicycle(steps, instances):
+    """A unicycle that drives around a disc. The parameter is its first state."""
+    import jax.numpy as jnp
+
+    import jaxip
+
+    seconds, fastest, disc, radius = 4 / steps, 1.5, (-1.5, -0.3), 0.5
+
+    # A plan has one row per step: x, y, heading, speed and turn rate.
+    def cost(xp, plan):
+        return seconds * xp.sum(
+            plan[:, 0] ** 2 + plan[:, 1] ** 2 + (plan[:, 3] ** 2 + plan[:, 4] ** 2) / 2
+        )
+
+    def defects(xp, plan, first):
+        heading, speed = plan[:-1, 2], plan[:-1, 3]
+        rates = speed * xp.cos(heading), speed * xp.sin(heading), plan[:-1, 4]
+        moves = [plan[1:, k] - plan[:-1, k] - seconds * rate for k, rate in enumerate(rates)]
+        return [plan[0, k] - first[k] for k in range(3)] + moves
+
+    def intrusion(plan):
+        return radius**2 - (plan[:, 0] - disc[0]) ** 2 - (plan[:, 1] - disc[1]) ** 2
+
+    limit = np.array([np.inf] * 3 + [fastest] * 2)
+    problem = jaxip.Problem(
+        objective=lambda plan, first: cost(jnp, plan),
+        eq=lambda plan, first: defects(jnp, plan, first),
+        ineq=lambda plan, first: intrusion(plan),
+        bounds=(-limit, limit),
+    )
+    x0 = np.tile([0, 0.5, 0, 0.75, 0], (steps, 1))
+    x0[:, 0] = np.linspace(-3, 0, steps)
+
+    def symbolic():
+        plan, first = ca.SX.sym("plan", steps, 5), ca.SX.sym("first", 3)
+        rows = ca.vertcat(*defects(ca, plan, first), intrusion(plan))
+        nlp = {"x": ca.vec(plan.T), "p": first, "f": cost(ca, plan), "g": rows}
+        lower_rows = np.concatenate([np.zeros(3 * steps), np.full(steps, -np.inf)])
+        upper = np.tile(limit, steps)
+        return Symbolic(nlp, x0.ravel(), {"lbx": -upper, "ubx": upper, "lbg": lower_rows, "ubg": 0})
+
+    low, high = [-3.3, 0, -0.3], [-2.7, 0.5, 0.3]
+    return Workload(
+        problem, x0, np.random.default_rng(0).uniform(low, high, (instances, 3)), symbolic
+    )
+
+
+def power_flow(name, instances=1):
+    """A PGLib case. Several instances scale its loads from 0.8 to 1.1 times their own."""
+    import jaxip
+    from bench import cutest
+    from bench import power_flow_model as model
+
+    grid = model.read(name)
+    levels = np.random.default_rng(0).uniform(0.8, 1.1, instances) if instances > 1 else np.ones(1)
+    loads = np.outer(levels, grid.load.ravel())
+    data = model.data(grid)
+    functions = (
+        lambda x, load, f=f: f(x, data | {"load": load})
+        for f in model.functions(grid, cutest.jax_ops())
+    )
+    problem = jaxip.Problem(*functions, data["bounds"], data["ineq_bounds"])
+    return Workload(problem, model.flat_start(grid), loads, lambda: model.symbolic(grid))
