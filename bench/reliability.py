@@ -41,10 +41,12 @@ def solve(name, size, options, shared):
     """
     import jaxip
     from bench import shared as padded
+    from jaxip.assembly import LARGEST_ALWAYS_DENSE
 
     reference = Reference(name, size)
     keywords, x0 = eval(f"dict({options})", dict(vars(jaxip))), reference.model.x0
-    if shared:
+    small = len(x0) + len(reference.row_lower) <= LARGEST_ALWAYS_DENSE
+    if shared and (small or isinstance(keywords.get("linear_solver"), jaxip.Dense)):
         return _judged(reference, padded.solve(reference, x0, **keywords))
     problem = as_problem(cutest.load(name, cutest.jax_ops(), *size))
     result = _judged(reference, jaxip.solve(problem, x0, **keywords))
@@ -119,7 +121,9 @@ def main():
     parser.add_argument("--options", default="", help="keyword arguments of jaxip.solve")
     parser.add_argument("--only", nargs="+", help="run just these problems of the set")
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--shared", action="store_true", help="a quick count: see bench/shared.py")
+    parser.add_argument(
+        "--shared", action="store_true", help="share compilations between dense solves"
+    )
     arguments = parser.parse_args()
     problems = sets[arguments.set]
     problems = {name: problems[name] for name in arguments.only or problems}

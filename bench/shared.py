@@ -1,7 +1,8 @@
 """Solve many CUTEst problems with a few compilations, for a quick count.
 
 Problems are padded to a few sizes with fixed variables and unlimited rows. Their values and exact
-derivatives come from CasADi through callbacks, so one compiled solver serves a whole size.
+derivatives come from CasADi through callbacks, so one compiled solver serves a whole size. Padding
+hides sparsity, so this stands in only for solves that would be dense anyway.
 """
 
 import functools
@@ -12,7 +13,7 @@ import numpy as np
 
 import jaxip
 
-SIZES = [(10, 14), (30, 34), (64, 64), (200, 200)]  # Variables and rows.
+SIZES = [(10, 14), (32, 32), (64, 64), (200, 200)]  # Variables and rows.
 _current = {}
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import count, dot, norm, scalar, tiny
+from jaxip.control import count, dot, epsilon, norm, scalar, tiny
 from jaxip.linalg.kkt import KKT, Curvature
 from jaxip.parts import barrier, curvature, merit, newton
 from jaxip.parts.iterate import Iterate, gap_change, longest_fraction
@@ -24,6 +24,7 @@ LEAST_CURVATURE = 1e-7  # ε₁ of (43).
 CURVATURE_MISMATCH = 1e-3  # ε₂ of (44).
 NEAR_FEASIBLE = 1e-2  # ε₃ of (45).
 PENALTY_MARGIN = 2.0
+NEGLIGIBLE = 0.7  # A step this small, as a power of the rounding error, is beyond any test.
 SHRINK = 0.5**0.5  # Halves the share of the Newton step.
 
 
@@ -79,12 +80,17 @@ class Curvilinear(Method):
         keep, noise = barrier.keep(iterate), merit.noise(context, iterate)
         longest = _longest_step(context, iterate, step, sideways, keep)
 
+        only_multipliers = ~bend.found & (
+            norm(step) <= epsilon(step) ** NEGLIGIBLE * norm(iterate.primal)
+        )
+
         def attempt(alpha: Array) -> Trial:
             point = context.evaluate(iterate, alpha**2 * step + alpha * sideways)  # (26)
             change = function.change(context, iterate, point)
             change += alpha**2 * dot(multiplier_step, point.residual)  # (27)
             wanted = ARMIJO * (alpha * slope + alpha**2 * jnp.minimum(half_curvature, 0.0))  # (28)
             accepted = change <= wanted + jnp.where(context.stationary, -noise, noise)
+            accepted |= only_multipliers
             accepted &= jnp.isfinite(change) & (norm(point.residual) <= state.cap)  # (33)
             return Trial(point, alpha, change, accepted, count(1))
 

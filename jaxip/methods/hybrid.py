@@ -114,8 +114,10 @@ class Hybrid(Method):
         one, none = scalar(1, step), Trial.none(context.here(iterate), direction)
         trial = full = select(wanted, attempt(one), none)
         if self.second_order_correction:
-            only_violation = merit.barrier_change(context, iterate, full.point) <= 0
-            trial = rarely(wanted & ~full.accepted & only_violation, corrected, full)
+            curved_rows = merit.barrier_change(context, iterate, full.point) <= 0
+            # On Maratos's own example the objective rises too, again from the rows' curvature.
+            curved_rows |= norm(full.point.residual) > norm(local.residual)
+            trial = rarely(wanted & ~full.accepted & curved_rows, corrected, full)
         size = trust_region.length(metric, step)
         second = jnp.minimum(0.5, jnp.where(state.fell_back, state.region.radius / size, 1.0))
         shorter = backtrack(attempt, none, second, wanted & ~trial.accepted, limit=BACKTRACKS)
