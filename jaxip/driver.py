@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,27 +19,23 @@ from jaxip.control import (
     while_loop,
     zeros_like_result,
 )
-from jaxip.linalg.kkt import KKT
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.model.hessians.base import Hessian, Lagrangian
 from jaxip.model.program import Parameters, Program
-from jaxip.model.standard import Form, Linearization, Model
+from jaxip.model.standard import Linearization, Model
 from jaxip.outcome import Answer, Outcome
-from jaxip.parts import curvature, diagnosis, newton, optimality, progress, restoration
-from jaxip.parts.diagnosis import NONE, Finding
-from jaxip.parts.iterate import Iterate, gap_change
+from jaxip.parts import curvature, diagnosis, newton, optimality, restoration, stopping
+from jaxip.parts.diagnosis import NONE
+from jaxip.parts.iterate import gap_change
 from jaxip.parts.lessons import Lessons
-from jaxip.parts.optimality import Errors
 from jaxip.parts.progress import Progress
-from jaxip.parts.protocol import Context, Method, Plan, Step
+from jaxip.parts.protocol import Context, Method, Plan
 from jaxip.parts.restoration import Restoration
 from jaxip.parts.settings import Settings
 from jaxip.parts.start import Start, begin
+from jaxip.parts.state import Report, State, tally
+from jaxip.parts.stopping import Factored, Test
 from jaxip.solution import Notes, Residuals, Stats
-from jaxip.status import Status
-
-MAX_ESCAPES = 10  # Steps away from stationary points.
-MAX_RETREATS = 20  # Halvings in a row of a step that led to a NaN derivative.
 
 
 class Instance(NamedTuple):
@@ -48,62 +44,6 @@ class Instance(NamedTuple):
     parameters: Parameters
     start: Start
     settings: Settings
-
-
-class Report(NamedTuple):
-    """What the last iteration found out about the point at which it began."""
-
-    errors: Errors
-    second_order: Array
-    regular: Array
-
-
-class State(NamedTuple):
-    form: Form
-    rejection: Finding
-    """What was wrong with the inputs, if anything."""
-    iterate: Iterate
-    previous: Iterate
-    method: Any
-    lessons: Lessons
-    restoration: Restoration
-    progress: Progress
-    shift_guess: Array
-    estimate_multipliers: Array
-    escapes: Array
-    retreats: Array
-    verdict: Array
-    """A status with which to give up. One more iteration then measures the best point."""
-    status: Array
-    stats: Stats
-    report: Report
-
-    @property
-    def running(self) -> Array:
-        return self.status == NONE
-
-    @property
-    def closing(self) -> Array:
-        return self.verdict != NONE
-
-
-class Test(NamedTuple):
-    """The first-order tests at the start of an iteration."""
-
-    errors: Errors
-    finite: Array
-    converged: Array
-    diverged: Array
-
-
-class Factored(NamedTuple):
-    kkt: KKT
-    smooth: Array
-    """The derivatives are finite."""
-    minimum: Array
-    """No negative curvature showed. This is a full test only at a stationary point."""
-    measured: Array
-    """The Hessian is the problem's own, not an approximation."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,26 +102,23 @@ class Driver:
         state = state._replace(
             lessons=state.lessons.learn(self.hessian, local, state.iterate, model.form.free)
         )
-        test = _test(model, local, state, settings)
+        test = stopping.first_order(model, local, state, settings)
         context, current = self._choose_goal(model, local, state, test, settings)
         iterate, carried, plan = self.method.prepare(context, current.iterate, current.method)
         factored = _factor(self.hessian, context, current, plan, test.finite, settings)
 
-        settled = context.stationary & (factored.minimum | (state.escapes >= MAX_ESCAPES))
-        exhausted = state.stats.iterations >= settings.max_iter
-        active = context.active & factored.smooth & ~(settled | exhausted | test.diverged)
+        active = stopping.wants_step(state, context, test, factored, settings)
         step = self.method.step(context._replace(active=active), factored.kkt, iterate, carried)
         stepped = active & (step.curved | ~context.stationary)
 
-        lessons = current.lessons.expect(local, iterate, step.iterate, ~context.restoring)
-        following = select(stepped, _after_step(current, step)._replace(lessons=lessons), current)
-        following = _conclude(following, state, context, test, factored, stepped, settings)
+        following = select(stepped, current.after(step, context), current)
+        following = stopping.conclude(following, state, context, test, factored, stepped, settings)
         kkt = factored.kkt
         return following._replace(
             shift_guess=jnp.where(
                 context.stationary, state.shift_guess, kkt.next_guess(state.shift_guess)
             ),
-            stats=_add(following.stats, factorizations=kkt.factorizations),
+            stats=tally(following.stats, factorizations=kkt.factorizations),
         )
 
     def _choose_goal(
@@ -229,7 +166,7 @@ class Driver:
             progress=select(test.finite, watched, state.progress),
             estimate_multipliers=flag(False),
             escapes=state.escapes + count(context.stationary),
-            stats=_add(state.stats, factorizations=estimate),
+            stats=tally(state.stats, factorizations=estimate),
         )
 
     def finish(self, instance: Instance, state: State) -> Outcome:
@@ -263,21 +200,7 @@ class Driver:
                 finding.fault,
                 finding.position,
             ),
-            None,
         )
-
-
-def _test(model: Model, local: Linearization, state: State, settings: Settings) -> Test:
-    errors = optimality.measure(model, local, state.iterate, settings.smoothing)
-    finite = all_finite(local.objective, local.rows, local.gradient, errors.stationarity)
-    converged = jnp.where(
-        state.closing,
-        errors.total <= progress.ACCEPTABLE * settings.tol,
-        errors.strict <= settings.tol,
-    )
-    converged &= finite & ~state.restoration.active & (state.rejection.status == NONE)
-    diverged = finite & progress.unbounded(model, local, state.iterate, errors, settings.tol)
-    return Test(errors, finite, converged, diverged)
 
 
 def _factor(
@@ -308,82 +231,3 @@ def _factor(
     )
     convex = kkt.factors.inertia.convex & (kkt.shift <= flat)
     return Factored(kkt, smooth, smooth & (convex | source.learns), flag(not source.learns))
-
-
-def _after_step(state: State, step: Step) -> State:
-    watched = state.progress.after_step(state.iterate, step.iterate)
-    return state._replace(
-        iterate=step.iterate,
-        previous=state.iterate,
-        method=step.state,
-        restoration=state.restoration.after_step(jnp.where(watched.still > 0, 0.0, step.fraction)),
-        progress=watched,
-        estimate_multipliers=step.estimate_multipliers,
-        retreats=count(0),
-        stats=_add(state.stats, 1, step.factorizations, step.evaluations, step.curved),
-    )
-
-
-def _conclude(
-    state: State,
-    before: State,
-    context: Context,
-    test: Test,
-    factored: Factored,
-    stepped: Array,
-    settings: Settings,
-) -> State:
-    """Stop, give up, step back from a NaN derivative, or go on."""
-    errors, tol = test.errors, settings.tol
-    exhausted = before.stats.iterations >= settings.max_iter
-    stuck = context.stationary & ~stepped
-    checked = factored.minimum | (factored.smooth & ~exhausted & (before.escapes < MAX_ESCAPES))
-    status = _first_status(
-        (test.converged & stuck, jnp.where(errors.total <= tol, Status.SUCCESS, Status.ACCEPTABLE)),
-        (before.closing, before.verdict),
-        (stuck & checked & (errors.infeasibility > progress.ACCEPTABLE * tol), Status.INFEASIBLE),
-        (test.diverged, Status.UNBOUNDED),
-    )
-    retreating = ~factored.smooth & ~exhausted & (status == NONE)
-    retreating &= (before.stats.iterations > 0) & (before.retreats < MAX_RETREATS)
-    verdict = _first_status(
-        (retreating, NONE),
-        (~factored.smooth, Status.NON_FINITE),
-        (exhausted, Status.MAX_ITERATIONS),
-        (~stepped | state.progress.ended, Status.STALLED),
-    )
-    halfway = jax.tree.map(lambda a, b: (a + b) / 2, before.previous, before.iterate)
-    iterate = select(
-        verdict != NONE, state.progress.best.iterate, select(retreating, halfway, state.iterate)
-    )
-    minimum = (
-        test.converged & factored.minimum & curvature.meaningful(context.local, before.iterate)
-    )
-    regular = curvature.regular(state.form, before.iterate, factored.kkt, settings, minimum)
-    return state._replace(
-        iterate=select(status != NONE, before.iterate, iterate),
-        restoration=select(verdict != NONE, Restoration.off(tol), state.restoration),
-        retreats=state.retreats + count(retreating),
-        verdict=verdict,
-        status=status,
-        stats=_add(state.stats, iterations=retreating, evaluations=retreating),
-        report=Report(errors, minimum & factored.measured, regular),
-    )
-
-
-def _first_status(*cases: tuple[Array, Any]) -> Array:
-    status = count(NONE)
-    for condition, value in reversed(cases):
-        status = jnp.where(condition, count(value), status)
-    return status
-
-
-def _add(
-    stats: Stats,
-    iterations: Any = 0,
-    factorizations: Any = 0,
-    evaluations: Any = 0,
-    curved: Any = 0,
-) -> Stats:
-    more = (iterations, factorizations, evaluations, curved)
-    return Stats(*(total + count(extra) for total, extra in zip(stats, more, strict=True)))

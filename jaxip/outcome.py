@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import PyTree
 from jaxip.model import flat
 from jaxip.model.program import Program
 from jaxip.model.standard import Scales
@@ -33,7 +32,6 @@ class Outcome(NamedTuple):
     residuals: Residuals
     stats: Stats
     notes: Notes
-    history: PyTree
 
     def solution(self, program: Program) -> Solution:
         """Give the flat arrays the user's structure. They may have a leading batch axis."""
@@ -54,6 +52,6 @@ class Outcome(NamedTuple):
             self.regular,
             self.residuals,
             self.stats,
-            self.history,
+            None,
             self.notes,
         )

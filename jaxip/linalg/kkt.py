@@ -103,8 +103,10 @@ class System(NamedTuple):
 
         # The first factorisation runs inside the loop too, so that it compiles only once.
         blank = zeros_like_result(lambda: self._attempt(guess))
-        last, *found = repeat(unfinished, again, (blank, *blank.unshifted, count(0)), MAX_SHIFTS)
-        return KKT(self, *last, *found)
+        last, inertia, direction, made = repeat(
+            unfinished, again, (blank, *blank.unshifted, count(0)), MAX_SHIFTS
+        )
+        return KKT(self, *last, inertia, direction, made)
 
     def _attempt(self, shift: Array) -> "Attempt":
         n = self.jacobian.variables
@@ -153,6 +155,9 @@ class Curvature(NamedTuple):
     @property
     def found(self) -> Array:
         return self.value < 0
+
+    def downhill(self, gradient: Array) -> Array:
+        return jnp.where(dot(gradient, self.direction) > 0, -self.direction, self.direction)
 
     def only_if(self, condition: Array) -> "Curvature":
         return Curvature(*(jnp.where(condition, part, 0.0) for part in self))

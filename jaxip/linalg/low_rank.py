@@ -26,7 +26,8 @@ class LowRank(NamedTuple):
         weights = lu_solve(self.middle_factors, self.vectors @ vector)
         return self.size * vector + weights @ self.vectors
 
-    transpose_times = times
+    def transpose_times(self, vector: Array) -> Array:
+        return self.times(vector)
 
     def row_sizes(self, column_scale: Array) -> Array:
         return self.size * column_scale

@@ -70,9 +70,7 @@ class Curvilinear(Method):
 
         bend = self._negative_curvature(context, kkt, iterate)
         length = jnp.where(context.stationary, 1.0, norm(step))
-        sideways = (
-            jnp.where(dot(gradient, bend.direction) > 0, -length, length) * bend.direction
-        )  # (24)
+        sideways = length * bend.downhill(gradient)  # (24)
         slope = dot(gradient, sideways)
         half_curvature = (
             dot(gradient, step) + dot(multiplier_step, residual) + bend.value * length**2 / 2

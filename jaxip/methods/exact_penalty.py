@@ -156,6 +156,5 @@ def _lower_barrier(context: Context, iterate: Iterate, state: State) -> tuple[It
     fast = jnp.minimum(FAST * current, ERROR_SHARE * FAST ** (iteration + boost) * error)
     slow = jnp.minimum(SLOW * current, ERROR_SHARE * SLOW**iteration * error)
     proposal = jnp.where(off_path <= WELL_CENTRED * CENTRED * current, fast, slow)
-    return barrier.with_parameters(
-        context, iterate, jnp.where(lowering, proposal, current)
-    ), lowering
+    iterate = barrier.with_parameters(context, iterate, jnp.where(lowering, proposal, current))
+    return iterate, largest(iterate.barrier) < current

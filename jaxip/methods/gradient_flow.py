@@ -10,25 +10,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import count, dot, epsilon, norm, rarely, repeat, scalar, select, tiny
-from jaxip.linalg.flow import Flow
+from jaxip.control import dot, epsilon, norm, rarely, scalar, select, tiny
 from jaxip.linalg.kkt import KKT, Curvature
 from jaxip.parts import barrier, curvature, merit, newton
-from jaxip.parts.iterate import Iterate, Point, primal_fraction, reset_slacks
+from jaxip.parts.flow_search import Search
+from jaxip.parts.iterate import Iterate
 from jaxip.parts.merit import AugmentedLagrangian
 from jaxip.parts.protocol import Context, Method, Plan, Step
-from jaxip.parts.search import Trial, backtrack
 
-ARMIJO = 1e-4
 MEMORY = 0.95  # The share of recent decrease that a step may give back.
 LEAST_PENALTY = 1e-6
 PENALTY_MARGIN = 2.0
 PENALTY_DECAY = 0.5
-PENALTY_GROWTH = 10.0
-MAX_PENALTY_RAISES = 12
 NEAR_FEASIBLE = 1e-2  # Negative curvature does harm farther out.
 CURVATURE_GAIN = 10.0  # How much more than the Newton step negative curvature must promise.
-RESET_RATIO = 0.5  # A slack reset may shrink a gap to this share.
 LEAST_RADIUS = 1e-4
 SHORT_STEP = 0.1  # After a shorter step, the multipliers are estimated afresh (section 3.3).
 
@@ -43,81 +38,6 @@ class State(NamedTuple):
     """On the violation. Zero until the first iteration sets it."""
     fraction: Array
     """Of the last step."""
-
-
-class Search(NamedTuple):
-    """One iteration's search on the augmented Lagrangian."""
-
-    context: Context
-    kkt: KKT
-    iterate: Iterate
-    newton_step: Array
-    function: AugmentedLagrangian
-    allowance: Array
-    cap: Array
-
-    def attempt(self, move: Array, fraction: Array, gradient: Array, on_curve: bool) -> Trial:
-        """Project a point of the curve on the bounds (28), and test it (31)."""
-        context, iterate = self.context, self.iterate
-        inside = primal_fraction(context.model.form, iterate, move, barrier.keep(iterate))
-        wanted = ARMIJO * jnp.minimum(inside * dot(gradient, move), 0.0) + self.allowance
-
-        def judge(point: Point) -> Trial:
-            change = self.function.change(context, iterate, point)
-            accepted = (
-                jnp.isfinite(change) & (change <= wanted) & (norm(point.residual) <= self.cap)
-            )
-            return Trial(point, fraction * inside, change, accepted, count(1))
-
-        point = context.evaluate(iterate, inside * move)
-        reset = judge(reset_slacks(context.model, point, RESET_RATIO))
-        # The flow moves slacks apart from their rows, and a reset could undo all its descent.
-        return select(reset.accepted, reset, judge(point)) if on_curve else reset
-
-    def flow(self, bend: Curvature, penalty: Array) -> Flow:
-        """The flow (26) on the span of the three directions."""
-        jacobian = self.context.local.jacobian
-        gradient = self.function._replace(penalty=penalty).gradient(self.context, self.iterate)
-        shift = jnp.where(bend.found, 0.0, self.kkt.shift)
-
-        # In the plain metric, one stiff variable would be the whole gradient.
-        units = jnp.where(bend.found, 1.0, self.kkt.natural_units())
-
-        def hessian(vector: Array) -> Array:
-            vector = units * vector
-            normal = jacobian.transpose_times(jacobian.times(vector))
-            return units * (self.kkt.system.times(vector) + shift * vector + penalty * normal)
-
-        directions = [bend.direction, self.newton_step / units, units * gradient]
-        flow = Flow.on_span(directions, units * gradient, hessian)
-        return flow._replace(axes=flow.axes * units[None, :])
-
-    def along_curve(self, bend: Curvature, radius: Array, first: Array, wanted: Array) -> Trial:
-        """Backtrack along the curve. Without negative curvature it ends at the Newton step (33)."""
-
-        def raised(carry: tuple[Array, Flow]) -> tuple[Array, Flow]:
-            return PENALTY_GROWTH * carry[0], self.flow(bend, PENALTY_GROWTH * carry[0])
-
-        def unsettled(carry: tuple[Array, Flow]) -> Array:
-            penalty, flow = carry
-            indefinite = ~(flow.lowest > 0) & ~bend.found & ~self.context.restoring
-            return wanted & ((penalty == lower) | indefinite)
-
-        lower = self.function.penalty / PENALTY_GROWTH
-        blank = Flow.still(self.newton_step, directions=3)
-        penalty, flow = repeat(unsettled, raised, (lower, blank), MAX_PENALTY_RAISES)
-        search = self._replace(function=self.function._replace(penalty=penalty))
-        gradient = search.function.gradient(self.context, self.iterate)
-        flow, end = flow.bounded(radius)
-        straight = ~bend.found & ~(flow.lowest > 0)
-
-        def at(fraction: Array) -> Trial:
-            move = flow.at(fraction * end)
-            move *= jnp.where(bend.found, jnp.minimum(1.0, 2 * fraction * radius / norm(move)), 1.0)
-            move = jnp.where(straight, fraction * self.newton_step, move)
-            return search.attempt(move, fraction, gradient, on_curve=True)
-
-        return backtrack(at, Trial.none(self.context.here(self.iterate)), first, wanted)
 
 
 @jax.tree_util.register_static

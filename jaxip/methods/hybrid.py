@@ -46,7 +46,7 @@ class Hybrid(Method):
     second_order_correction: bool = True
 
     def init(self, iterate: Iterate) -> State:
-        return State(Region.first(FIRST_RADIUS, iterate.primal), barrier.NEW_STAGE, flag(False))
+        return State(Region.first(FIRST_RADIUS, iterate.primal), count(0), flag(False))
 
     def prepare(
         self, context: Context, iterate: Iterate, state: State

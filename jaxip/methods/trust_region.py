@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from jaxip.control import flag, scalar
+from jaxip.control import count, flag, scalar
 from jaxip.linalg.kkt import KKT
 from jaxip.parts import barrier, newton, trust_region
 from jaxip.parts.iterate import Iterate
@@ -25,8 +25,8 @@ class State(NamedTuple):
 class TrustRegion(Method):
     """A dogleg step toward feasibility, then projected conjugate gradients toward optimality.
 
-    The Hessian is only multiplied, never factored or modified, except in the final
-    second-order test.
+    The Hessian is only multiplied, never factored or modified, except in restoration and in
+    the final second-order test.
 
     Attributes:
         radius: The first radius of the trust region.
@@ -39,7 +39,7 @@ class TrustRegion(Method):
             raise ValueError(f"`radius` must be positive, not {self.radius!r}.")
 
     def init(self, iterate: Iterate) -> State:
-        return State(Region.first(self.radius, iterate.primal), barrier.NEW_STAGE)
+        return State(Region.first(self.radius, iterate.primal), count(0))
 
     def prepare(
         self, context: Context, iterate: Iterate, state: State

@@ -1,7 +1,6 @@
 """Rules that lower the barrier parameters."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxip.control import dot, epsilon, largest, norm, tiny
@@ -10,8 +9,6 @@ from jaxip.parts.protocol import Context
 
 LEAST_KEEP = 0.995
 SLOWEST_DECREASE = 0.25
-FASTEST_DECREASE = 1.0  # Times the error. The paper's exp(−1/θ) alone underflows.
-NEW_STAGE = np.int32(0)
 QUICK_STAGE = 3  # A barrier problem solved in fewer iterations earns the quick decrease.
 QUICK_DECREASE, USUAL_DECREASE = 0.01, 0.2
 SOLVED = 10.0  # A barrier problem is solved once its error is this multiple of its parameter.
@@ -56,9 +53,8 @@ def per_limit(context: Context, iterate: Iterate) -> Iterate:
     error = _mean_error(context, iterate)
     theta = jnp.where(error >= 1, error, error**2)
     shares = theta * products / jnp.maximum(dot(products, products), tiny(theta))
-    decrease = jnp.minimum(
-        SLOWEST_DECREASE, jnp.maximum(jnp.exp(-1 / theta), FASTEST_DECREASE * error)
-    )
+    # The paper's factor exp(−1/θ) underflows, and drops the barrier long before the error.
+    decrease = jnp.minimum(SLOWEST_DECREASE, error)
     proposal = decrease * jnp.maximum(shares, jnp.sum(products) / _limits(context))
     return with_parameters(context, iterate, jnp.minimum(proposal, iterate.barrier))
 
@@ -82,7 +78,7 @@ def _mean_error(context: Context, iterate: Iterate) -> Array:
 
 
 def by_stages(context: Context, iterate: Iterate, stage: Array) -> tuple[Iterate, Array]:
-    """One parameter, lowered once its problem is solved (Waltz et al., 3.5).
+    """One parameter, lowered once its problem is solved (Waltz et al., section 3.5).
 
     `stage` counts the iterations spent on the current problem. The new count is returned too.
     """

@@ -76,7 +76,9 @@ class Subproblem(NamedTuple):
 
     def hessian(self, vector: Array) -> Array:
         system = self.kkt.system
-        return system._replace(hessian_weight=1.0, diagonal=self.iterate.stiffness).times(vector)
+        return system._replace(
+            hessian_weight=scalar(1, vector), diagonal=self.iterate.stiffness
+        ).times(vector)
 
     def inside(self, step: Array, keep: float) -> Array:
         return primal_fraction(self.context.model.form, self.iterate, step, keep) * step

@@ -26,7 +26,7 @@ class Lagrangian(NamedTuple):
     def x(self) -> Array:
         return self.model.variables(self.primal)
 
-    def __call__(self, x: Array) -> Array:
+    def value(self, x: Array) -> Array:
         rows = dot(self.multipliers, self.model.rows(x))
         return self.objective_weight * self.model.objective(x) + rows
 
@@ -66,4 +66,4 @@ class Exact(Hessian):
 
     def operator(self, lagrangian: Lagrangian, memory: Any) -> Operator:
         reverse_only = lagrangian.model.program.reverse_only
-        return lagrangian.hold(derivatives.hessian(lagrangian, lagrangian.x, reverse_only))
+        return lagrangian.hold(derivatives.hessian(lagrangian.value, lagrangian.x, reverse_only))

@@ -1,4 +1,4 @@
-"""Dense quasi-Newton approximations (Waltz et al., 3.8; Akrotirianakis and Rustem, section 5)."""
+"""Dense quasi-Newton updates (Waltz et al., section 3.8; Akrotirianakis and Rustem, section 5)."""
 
 import dataclasses
 from typing import ClassVar, NamedTuple

@@ -60,6 +60,7 @@ def _known(value: Any) -> Value:
 
 
 def _evaluate(closed: Any, inputs: Sequence[Value]) -> list[Value]:
+    jaxpr: Any
     jaxpr, constants = (
         (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, [])
     )
@@ -123,7 +124,8 @@ def _scan(equation: Equation, inputs: list[Value]) -> list[Value] | None:
         return value and Constant(lambda: value.value[step])
 
     places = [positions(atom.aval.shape) for atom in equation.invars[last:]]
-    carry, stacked = inputs[first:last], {}
+    carry = inputs[first:last]
+    stacked: dict[int, list[Any]] = {}
     for step in range(length)[:: -1 if params["reverse"] else 1]:
         slices = [
             piece(value, place, step) for value, place in zip(inputs[last:], places, strict=True)

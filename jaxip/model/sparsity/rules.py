@@ -48,7 +48,8 @@ def _move(equation: Equation, inputs: list[Value]) -> list[Value] | None:
     indices = [value.value for value in inputs[data:] if isinstance(value, Constant)]
     if data + len(indices) < len(inputs):
         return None
-    numbered, sources = [], []
+    numbered: list[np.ndarray] = []
+    sources: list[sparse.csr_array] = []
     for value, atom in zip(inputs[:data], equation.invars, strict=False):
         if isinstance(value, Dependent):
             numbered.append(positions(_shape(atom)) + sum(source.shape[0] for source in sources))

@@ -1,6 +1,6 @@
 """The patterns of a program's Jacobian and of its Lagrangian's Hessian."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxip.model import derivatives
 from jaxip.model.program import Parameters, Program
 from jaxip.model.sparsity.analysis import pattern
 
-Pattern = sparse.csr_array | None
+Pattern: TypeAlias = sparse.csr_array | None
 
 
 def jacobian(program: Program, parameters: Parameters) -> Pattern:
