@@ -14,7 +14,7 @@ import jaxip
 
 VARIABLES = 100_000
 MOMENTS = 3
-STEP = 1e-4
+STEP = 1e-5
 
 
 def main():
@@ -37,16 +37,20 @@ def main():
     problem = jaxip.Problem(energy, eq=moments, bounds=(-1.4, 1.4))
 
     @jax.jit
-    def spread(mean):
-        solution = jaxip.solve(problem, 0 * grid, mean, linear_solver=jaxip.MatrixFree())
+    def spread(mean, start):
+        solution = jaxip.solve(problem, start, mean, linear_solver=jaxip.MatrixFree())
         return jnp.mean(solution.x * grid**MOMENTS + solution.x**2), solution
 
     began = time.perf_counter()
-    (_, solution), slope = jax.block_until_ready(jax.value_and_grad(spread, has_aux=True)(0.01))
+    (_, solution), slope = jax.block_until_ready(
+        jax.value_and_grad(spread, has_aux=True)(0.01, 0 * grid)
+    )
     print(f"{solution} in {time.perf_counter() - began:.0f} s, with compilation and the gradient")
     print(f"second order: {solution.second_order}; {solution.residuals}")
     print(f"active bounds: {np.sum(abs(solution.x) > 1.4 - 1e-6)}")
-    difference = (spread(0.01 + STEP)[0] - spread(0.01 - STEP)[0]) / (2 * STEP)
+    # There are many local minima, and warm starts stay with this one.
+    ahead, behind = (spread(0.01 + step, solution)[0] for step in (STEP, -STEP))
+    difference = (ahead - behind) / (2 * STEP)
     print(f"derivative {slope:.6f}, central difference {difference:.6f}")
     print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
 

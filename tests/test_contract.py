@@ -21,6 +21,7 @@ from jaxip import (
     Hybrid,
     MatrixFree,
     PenaltyBarrier,
+    Sparse,
     Status,
     TrustRegion,
     solve,
@@ -41,10 +42,13 @@ from tests.problems import (
 
 METHODS = [GradientFlow(), Curvilinear(), PenaltyBarrier(), ExactPenalty(), Hybrid(), TrustRegion()]
 HESSIANS = [None, BFGS(), SR1(), LBFGS(memory=5), FiniteDifference()]
-SOLVERS = [Dense(), Dense(pivoting=False), MatrixFree()]
+SOLVERS = [Dense(), Dense(pivoting=False), Sparse(), MatrixFree()]
 
 
 def refused(method, hessian, solver):
+    hessian = hessian or method.default_hessian
+    if isinstance(solver, Sparse) and isinstance(hessian, BFGS | SR1):
+        return True
     return isinstance(method, PenaltyBarrier) and isinstance(hessian, FiniteDifference)
 
 
@@ -120,7 +124,13 @@ def test_contract(parts):
 
 @pytest.mark.parametrize(
     "method, hessian, solver",
-    list(zip(METHODS[1:], HESSIANS[::-1], itertools.cycle(SOLVERS[::-1]), strict=False)),
+    [
+        (Curvilinear(), None, Sparse()),
+        (PenaltyBarrier(), LBFGS(memory=5), Dense(pivoting=False)),
+        (ExactPenalty(), None, Dense()),
+        (Hybrid(), SR1(), Dense()),
+        (TrustRegion(), FiniteDifference(), MatrixFree()),
+    ],
     ids=repr,
 )
 def test_batches_and_warm_starts(method, hessian, solver):

@@ -36,8 +36,10 @@ def test_hybrid_falls_back_on_the_trust_region_for_wachter_and_biegler(monkeypat
 def test_the_correction_restores_the_full_step_on_the_maratos_example(correction):
     problem = Problem(lambda x: 2 * (x @ x - 1) - x[0], eq=lambda x: x @ x - 1)
     start = np.array([np.cos(0.1), np.sin(0.1)])
-    solution = solve(problem, start, method=jaxip.Hybrid(correction), max_iter=3)
-    assert (solution.status == Status.SUCCESS) == correction
+    solution = solve(problem, start, method=jaxip.Hybrid(correction))
+    close(solution.x, [1, 0])
+    # Only full steps converge this fast.
+    assert (solution.stats.iterations <= 3) == correction
 
 
 def test_the_trust_region_bounds_the_step():

@@ -1,0 +1,47 @@
+"""Draw the performance profile of every method and of Ipopt on the gradient-flow set.
+
+python -m bench.profile
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from bench import jobs, reliability, tables
+
+METHODS = ["GradientFlow", "Curvilinear", "PenaltyBarrier", "ExactPenalty", "Hybrid", "TrustRegion"]
+WIDEST_RATIO = 32
+
+
+def iterations(method, problems):
+    options = f"method={method}(), linear_solver=Dense()"
+    results = reliability.run(problems, options, workers=1, shared=True)
+    print(f"== {method}")
+    reliability.report(results)
+    return [r["iterations"] if reliability.verified(r) else np.inf for r in results]
+
+
+def main():
+    problems = tables.problem_sets()["gradient-flow"]
+    counts = {method: iterations(method, problems) for method in METHODS}
+    ipopt = {row["problem"]: row for row in tables.read("ipopt")}
+    counts["Ipopt"] = [
+        int(ipopt[p]["iterations"]) if ipopt[p]["first_order"] == "1" else np.inf for p in problems
+    ]
+    table = np.maximum(list(counts.values()), 1)
+    limits = np.geomspace(1, WIDEST_RATIO, 400)
+    figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
+    for name, ratios in zip(counts, table / table.min(axis=0), strict=True):
+        style = {"color": "black", "linestyle": "--"} if name == "Ipopt" else {}
+        axes.plot(limits, np.mean(ratios[:, None] <= limits, axis=0), label=name, **style)
+    axes.set_xscale("log", base=2)
+    axes.set(
+        xlabel="Iterations, as a multiple of the fewest",
+        ylabel="Share of problems verified",
+        ylim=(0, 1.01),
+    )
+    axes.legend(loc="lower right")
+    figure.savefig(jobs.ROOT / "docs/profile.png", dpi=100, metadata={"Software": None})
+
+
+if __name__ == "__main__":
+    main()

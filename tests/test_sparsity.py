@@ -1,0 +1,99 @@
+"""Patterns found while tracing, against the derivatives at random points."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxip.linalg.operators import LinearMap
+from jaxip.linalg.sparse.matrix import Pattern
+from jaxip.model.sparsity.analysis import pattern
+from tests.problems import close
+
+SIZE = 12
+INDEX = np.array([3, 0, 3, 7, 11])
+BAND = np.eye(SIZE, k=1) - 2 * np.eye(SIZE)
+
+
+@jax.custom_jvp
+def misleading(x):
+    """Its rule has entries that its value has not."""
+    return jnp.floor(x)
+
+
+misleading.defjvp(lambda primals, tangents: (misleading(*primals), tangents[0][::-1]))
+
+
+def rollout(x, p):
+    def step(state, control):
+        return jnp.sin(state) * control[0], state + control[1] ** 2
+
+    return lax.scan(step, p, x.reshape(-1, 2))[1]
+
+
+def counted(x, p):
+    return lax.fori_loop(1, 5, lambda i, y: y.at[i].set(x[i] * x[i - 1]), jnp.zeros(SIZE))
+
+
+EXACT = {
+    "slices": lambda x, p: jnp.concatenate([p * x[1:] * x[:-1], jnp.pad(x[::3] ** 3, 1)]),
+    "shapes": lambda x, p: jnp.tanh(x.reshape(3, 4).T * x[:3]).sum(1),
+    "gather": lambda x, p: x[INDEX] * jnp.take(x, INDEX + 1, fill_value=1.0),
+    "scatter": lambda x, p: jnp.exp(jax.ops.segment_sum(x[:5] * x[5:10], INDEX, 9)),
+    "overwrite": lambda x, p: (x**2).at[np.array([1, 4])].set(x[7:9] * x[0]),
+    "constant where": lambda x, p: jnp.where(np.arange(SIZE) % 2 == 0, x**2, jnp.roll(x, 1) ** 3),
+    "varying where": lambda x, p: jnp.where(p * x > 0, x**2, jnp.roll(x, 1) ** 3),
+    "constant matrix": lambda x, p: jnp.sin(BAND @ x) + x @ BAND,
+    "products": lambda x, p: jnp.einsum("bi,bi->b", x.reshape(6, 2), jnp.sin(x).reshape(6, 2)),
+    "cumsum": lambda x, p: lax.cumsum(x.reshape(2, 6) ** 2, 1, reverse=True).ravel(),
+    "scan": rollout,
+    "fori_loop": counted,
+    "cond": lambda x, p: lax.cond(p > 0, lambda: x[:3] ** 2, lambda: x[3:6] * x[0]),
+    "custom rule": lambda x, p: misleading(x) * x,
+    "checkpoint": lambda x, p: jax.checkpoint(lambda x: jnp.sin(x[1:] - x[:-1]))(x),
+}
+COVERED = {
+    "index from an argument": lambda x, p: x[(INDEX * jnp.abs(p)).astype(int) % SIZE] ** 2,
+    "sort": lambda x, p: jnp.sort(x[:6]) ** 2,
+    "linear solve": lambda x, p: jnp.linalg.solve(x[:4].reshape(2, 2) + 9 * jnp.eye(2), x[4:6]),
+    "fft": lambda x, p: jnp.abs(jnp.fft.rfft(x[:8])) ** 2,
+}
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("name", EXACT | COVERED)
+def test_the_pattern_covers_every_point_and_is_tight_where_there_is_a_rule(name, order):
+    model = (EXACT | COVERED)[name]
+
+    def lagrangian(x, p):
+        rows = model(x, p)
+        return rows @ jnp.cos(p + jnp.arange(rows.size))
+
+    function = model if order == 1 else jax.grad(lagrangian)
+    x = jnp.zeros(SIZE)
+    found = pattern(lambda v, x, p: jax.linearize(lambda x: function(x, p), x)[1](v), x, x, 0.0)
+    rng = np.random.default_rng(0)
+    samples = jax.jit(jax.vmap(jax.jacfwd(function)))(
+        rng.normal(size=(30, SIZE)), rng.normal(size=30)
+    )
+    seen = (np.asarray(samples) != 0).any(axis=0)
+    assert (found.toarray() >= seen).all()
+    if name in EXACT and (name, order) != ("custom rule", 2):
+        np.testing.assert_array_equal(found.toarray(), seen)
+
+
+def test_colouring_takes_dense_rows_apart():
+    rng, size = np.random.default_rng(0), 40
+    matrix = np.diag(rng.normal(size=size)) + np.diag(rng.normal(size=size - 1), 1)
+    matrix[7], matrix[:, 9] = rng.normal(size=(2, size))
+    layout = Pattern(matrix != 0)
+    assert layout.dense_rows.tolist() == [7]
+    assert layout.colours.max() <= 3
+    entries = jnp.asarray(matrix)
+    filled = layout.fill(
+        LinearMap(matrix.shape, float, lambda v: entries @ v, lambda v: v @ entries)
+    )
+    vector = rng.normal(size=size)
+    close(filled.times(jnp.asarray(vector)), matrix @ vector, 1e-12)
+    close(filled.transpose_times(jnp.asarray(vector)), vector @ matrix, 1e-12)
