@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxip.control import PyTree, select, varying, while_loop
-from jaxip.primitives import ELEMENTWISE, Equation, bind
+from jaxip.primitives import ELEMENTWISE, Equation, bind, spread_through_scan
 
 # Their parameters count axes from the front, so one more axis at the back changes nothing.
 AXIS_BLIND = frozenset(
@@ -197,11 +197,8 @@ class _Lanes(NamedTuple):
 
     def scan(self, params: dict[str, Any], inputs: list[Value]) -> list[Value]:
         first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
-        flags = [value.batched for value in inputs]
         # Counters stay shared, so that what they index is a slice and not a gather.
-        for _ in range(last - first):
-            reached = _reached(params["jaxpr"], flags)
-            flags[first:last] = [a or b for a, b in zip(flags[first:last], reached, strict=False)]
+        flags, _ = spread_through_scan(params, [value.batched for value in inputs])
 
         def carried(values: Sequence[Value]) -> list[Array]:
             pairs = zip(values, flags[first:last], strict=False)
@@ -219,16 +216,3 @@ class _Lanes(NamedTuple):
             **{key: params[key] for key in ("length", "reverse", "unroll")},
         )
         return list(map(Value, carry, flags[first:last])) + [Value(a, True) for a in stacked]
-
-
-def _reached(closed: ClosedJaxpr, flags: Sequence[bool]) -> list[bool]:
-    """Which outputs may depend on the flagged inputs."""
-    marked = {var for var, flag in zip(closed.jaxpr.invars, flags, strict=True) if flag}
-
-    def is_marked(atom: Any) -> bool:
-        return not isinstance(atom, Literal) and atom in marked
-
-    for equation in closed.jaxpr.eqns:
-        if any(map(is_marked, equation.invars)):
-            marked.update(equation.outvars)
-    return [is_marked(atom) for atom in closed.jaxpr.outvars]

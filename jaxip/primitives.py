@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jax import Array
+from jax.extend.core import ClosedJaxpr, Literal
 
 Equation = Any  # `JaxprEqn`, whose stubs hide the shapes.
 
@@ -19,3 +20,28 @@ def bind(equation: Equation, arrays: Sequence[Any], **changes: Any) -> list[Arra
     with equation.ctx.manager:
         outputs = equation.primitive.bind(*arrays, **params)
     return outputs if equation.primitive.multiple_results else [outputs]
+
+
+def spread_through_scan(
+    params: dict[str, Any], flags: Sequence[bool]
+) -> tuple[list[bool], list[bool]]:
+    """Which inputs and which outputs of a scan's body may depend on its flagged inputs."""
+    first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
+    inputs = list(flags)
+    for _ in range(last - first):
+        outputs = _reached(params["jaxpr"], inputs)
+        inputs[first:last] = [a or b for a, b in zip(inputs[first:last], outputs, strict=False)]
+    return inputs, inputs[first:last] + _reached(params["jaxpr"], inputs)[last - first :]
+
+
+def _reached(closed: ClosedJaxpr, flags: Sequence[bool]) -> list[bool]:
+    """Which outputs may depend on the flagged inputs."""
+    marked = {var for var, flag in zip(closed.jaxpr.invars, flags, strict=True) if flag}
+
+    def is_marked(atom: Any) -> bool:
+        return not isinstance(atom, Literal) and atom in marked
+
+    for equation in closed.jaxpr.eqns:
+        if any(map(is_marked, equation.invars)):
+            marked.update(equation.outvars)
+    return [is_marked(atom) for atom in closed.jaxpr.outvars]

@@ -79,8 +79,11 @@ def test_the_pattern_covers_every_point_and_is_tight_where_there_is_a_rule(name,
     )
     seen = (np.asarray(samples) != 0).any(axis=0)
     assert (found.toarray() >= seen).all()
-    if name in EXACT and (name, order) != ("custom rule", 2):
+    if name in EXACT and order == 1:
         np.testing.assert_array_equal(found.toarray(), seen)
+    elif name in EXACT:
+        # Entries that only a zero adjoint cancels stay in a Hessian's pattern.
+        assert found.nnz <= seen.sum() + SIZE
 
 
 def test_colouring_takes_dense_rows_apart():

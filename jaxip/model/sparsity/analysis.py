@@ -27,7 +27,7 @@ from jaxip.model.sparsity.values import (
     take,
     union,
 )
-from jaxip.primitives import Equation, bind
+from jaxip.primitives import Equation, bind, spread_through_scan
 
 CALLS = {
     "jit": "jaxpr",
@@ -82,24 +82,38 @@ def _evaluate(closed: Any, inputs: Sequence[Value]) -> list[Value]:
 
 
 def _equation(equation: Equation, inputs: list[Value]) -> list[Value]:
-    name, count = equation.primitive.name, len(equation.outvars)
+    name = equation.primitive.name
     if name in CALLS:
         return _evaluate(equation.params[CALLS[name]], inputs)
     if not any(isinstance(value, Dependent) for value in inputs):
-        return _fold(equation, inputs) if all(inputs) and not equation.effects else [None] * count
+        return _fold(equation, inputs)
     rule = {"scan": _scan, "cond": _branch}.get(name) or RULES.get(name)
     outputs = rule(equation, inputs) if rule else None
     return outputs or [everything(inputs, var.aval.shape) for var in equation.outvars]
 
 
 def _fold(equation: Equation, inputs: list[Any]) -> list[Value]:
-    results = functools.cache(lambda: bind(equation, [value.value for value in inputs]))
-    numeric = all(isinstance(var.aval.dtype, np.dtype) for var in equation.outvars)
-    if not numeric or "callback" in equation.primitive.name:
-        return [None] * len(equation.outvars)
-    return [
-        Constant(functools.partial(lambda i: results()[i], i)) for i in range(len(equation.outvars))
-    ]
+    """The outputs that are constant. A loop's counter is, even if the rest of the loop is not."""
+    name, unknown = equation.primitive.name, [value is None for value in inputs]
+    kinds = [atom.aval.dtype for atom in (*equation.invars, *equation.outvars)]
+    if equation.effects or "callback" in name or not all(isinstance(k, np.dtype) for k in kinds):
+        varies = [True] * len(equation.outvars)
+    elif name == "scan":
+        _, varies = spread_through_scan(equation.params, unknown)
+    else:
+        varies = [any(unknown)] * len(equation.outvars)
+
+    @functools.cache
+    def results() -> list[Array]:
+        pairs = zip(inputs, equation.invars, strict=True)
+        return bind(
+            equation, [v.value if v else np.zeros(a.aval.shape, a.aval.dtype) for v, a in pairs]
+        )
+
+    def constant(number: int) -> Constant:
+        return Constant(lambda: results()[number])
+
+    return [None if varying else constant(number) for number, varying in enumerate(varies)]
 
 
 def _branch(equation: Equation, inputs: list[Value]) -> list[Value]:
