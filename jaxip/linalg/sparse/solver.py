@@ -58,7 +58,9 @@ class Analysed(LinearSolver):
         return (self.hessian if linear_map.symmetric else self.jacobian).fill(linear_map)
 
     def zero(self, size: int, dtype: Any) -> SparseMatrix:
-        return SparseMatrix(jnp.zeros(len(self.hessian.rows), dtype), self.hessian)
+        # XLA would fold the scatters over a large constant, which takes seconds.
+        values = jax.lax.optimization_barrier(jnp.zeros(len(self.hessian.rows), dtype))
+        return SparseMatrix(values, self.hessian)
 
     def factor(self, matrix: Saddle) -> Factors:
         hessian = matrix.hessian_weight * pick(matrix.hessian.values, self.lower)
