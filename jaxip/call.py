@@ -82,7 +82,7 @@ def flat_start(arrays: Arrays) -> Start:
     duals = jnp.stack([flat.flatten(side, x.dtype) for side in (lower, upper)])
     barrier, scale = (jnp.asarray(note, x.dtype) for note in earlier._notes[:2])
     # After any other failure, the multipliers belong to no nearby solution.
-    usable = (earlier.status <= Status.MAX_ITERATIONS) & (earlier.stats.evaluations > 0)
+    usable = earlier.status <= Status.MAX_ITERATIONS
     usable &= all_finite(multipliers, duals, barrier, scale)
     return Start(x, Warm(usable, multipliers, duals, barrier, scale))
 
@@ -105,9 +105,8 @@ def run(
     args: tuple[PyTree, ...],
     choices: Choices,
     settings: Settings,
-    *static: Any,
 ) -> Solution:
-    """Call `body(problem, layout, *static, arrays, settings)`, compiled once per problem.
+    """Call `body(problem, layout, arrays, settings)`, compiled once per problem.
 
     Python integers among `args` are traced, so that a loop over them compiles once. If the
     problem turns out to need their values, as sizes or in branches, they become static.
@@ -122,11 +121,14 @@ def run(
     def attempt(trace_ints: bool) -> Solution:
         arrays, layout = split(x0, args, choices, trace_ints)
         eager = _is_eager()
-        key = (body, layout, static, eager)
-        if key not in cache:
-            bound = functools.partial(_in_full_precision, body, problem, layout, *static)
-            cache[key] = jax.jit(bound, compiler_options=_compiler_options() if eager else None)
-        solution = cache[key](arrays, settings)
+        key = (body, layout, eager)
+        compiled = cache.get(key) or jax.jit(
+            functools.partial(_in_full_precision, body, problem, layout),
+            compiler_options=_compiler_options() if eager else None,
+        )
+        if layout.x.immutable and layout.arguments.immutable:
+            cache[key] = compiled
+        solution = compiled(arrays, settings)
         if not any(layout.x.constants):
             return solution
         return dataclasses.replace(solution, x=layout.x.fill(jax.tree.leaves(solution.x)))

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import types
 from typing import NamedTuple
 
 import jax
@@ -61,6 +62,13 @@ def test_pytrees_throughout():
     close(solution.multipliers.ineq["first"], -2)
     close(solution.multipliers.upper["pair"].rest, [3, 0])
     assert len(repr(solution)) < 200
+
+
+def test_a_mutable_argument_is_read_afresh():
+    problem, settings = Problem(lambda x, s: (x - s.target) ** 2), types.SimpleNamespace()
+    for target in (1.0, 2.0):
+        settings.target = target
+        close(solve(problem, 0.0, settings).x, target)
 
 
 def test_an_integer_argument_may_be_a_size():

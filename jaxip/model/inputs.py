@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,24 +86,26 @@ def precision(leaves: Sequence[Any]) -> np.dtype:
     return jnp.promote_types(dtype, jnp.float32)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Constant:
-    """A static leaf. It compares by value if it can be hashed, and else by identity."""
+class _Constant(NamedTuple):
+    """A static leaf. Its type tells `1` from `True`."""
 
+    kind: type
     value: Any
 
-    def _key(self) -> Any:
-        try:
-            hash(self.value)
-        except TypeError:
-            return id(self.value)
-        return type(self.value), self.value
 
-    def __hash__(self) -> int:
-        return hash(self._key())
+class _Mutable:
+    """A static leaf that cannot be hashed. It may have changed, so it equals no other."""
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and self._key() == other._key()
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _static(leaf: Any) -> _Constant | _Mutable:
+    try:
+        hash(leaf)
+    except TypeError:
+        return _Mutable(leaf)
+    return _Constant(type(leaf), leaf)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,7 +113,11 @@ class Skeleton:
     """A pytree without its traced leaves. It is hashable, so `jit` can hold it static."""
 
     structure: Any
-    constants: tuple[_Constant | None, ...]
+    constants: tuple[_Constant | _Mutable | None, ...]
+
+    @property
+    def immutable(self) -> bool:
+        return not any(isinstance(constant, _Mutable) for constant in self.constants)
 
     def fill(self, leaves: Sequence[Any], keep_constants: bool = True) -> PyTree:
         """The pytree with `leaves` put back, and its static leaves kept or set to `None`."""
@@ -125,6 +131,6 @@ class Skeleton:
 def split(tree: PyTree, traced: Callable[[Any], bool] = is_numeric) -> tuple[list[Any], Skeleton]:
     """The leaves of `tree` that JAX should trace, and everything else."""
     leaves, structure = jax.tree.flatten(tree, is_stack)
-    constants = tuple(None if traced(leaf) else _Constant(leaf) for leaf in leaves)
+    constants = tuple(None if traced(leaf) else _static(leaf) for leaf in leaves)
     kept = [leaf for leaf, constant in zip(leaves, constants, strict=True) if constant is None]
     return kept, Skeleton(structure, constants)
