@@ -25,6 +25,8 @@ from jaxip.parts import curvature
 from jaxip.parts.iterate import Iterate, gap_change, inward
 from jaxip.status import Status
 
+DROPPED_ROW = 1e24  # A diagonal that takes a row out of the system.
+
 Unknowns = Array  # The primal point, then the multipliers.
 Tangents = dict[int, Array]  # By position among an instance's leaves.
 Push = Callable[[Instance, Outcome, Tangents], Answer]
@@ -174,9 +176,10 @@ def _factor(driver: Driver, instance: Instance, anchor: Anchor, solved: Array) -
     stiffness = base._replace(duals=jnp.where(anchor.soft, base.duals, 0.0)).stiffness
     no_rows = jnp.zeros_like(base.multipliers)
     system = model.system(model.linearize(base.primal), hessian, one, stiffness, no_rows)
-    return system._replace(free=anchor.free).convexify(
-        curvature.tolerance(anchor.form, hessian), solved
-    )
+    system = system._replace(free=anchor.free)
+    lost = curvature.lost_rows(anchor.form, system)
+    system = system._replace(row_diagonal=jnp.where(lost, DROPPED_ROW, no_rows))
+    return system.convexify(curvature.tolerance(anchor.form, hessian), solved)
 
 
 def _solve(kkt: KKT, anchor: Anchor, right: Unknowns) -> Unknowns:

@@ -9,8 +9,8 @@ import jaxip
 
 jax.config.update("jax_enable_x64", True)
 TRUE_WEIGHTS = jnp.array([6.0, 0.8])
-TRAJECTORIES = 8
-EPOCHS = 100
+TRAJECTORIES = 16
+EPOCHS = 250
 
 spread = jnp.array([1.5, 0.5])
 first_states = spread * jax.random.uniform(jax.random.key(0), (TRAJECTORIES, 2), minval=-1)

@@ -24,14 +24,16 @@ from tests.problems import (
 
 
 @jax.jit
-def push(data, tangent):
-    return jax.jvp(lambda data: solve(PLANE, jnp.zeros(2), data), (data,), (tangent,))
+def push(data, tangent, start):
+    return jax.jvp(lambda data: solve(PLANE, start, data), (data,), (tangent,))
 
 
 def derivative(data, **changes):
     """The solution, and its derivative along `changes` to the fields of `data`."""
     zero = jax.tree.map(np.zeros_like, data)
-    return push(data, zero._replace(**{k: np.array(v, float) for k, v in changes.items()}))
+    return push(
+        data, zero._replace(**{k: np.array(v, float) for k, v in changes.items()}), np.zeros(2)
+    )
 
 
 @pytest.mark.parametrize("p, slope, multiplier_slope", [(2, 1, 0), (7, 0, 2)])
@@ -67,6 +69,14 @@ def test_dependent_rows(upper):
     assert not solution.regular
     close(moved.x, [0.5, 0.5])
     close(moved.multipliers.ineq.sum(), -1)
+
+
+def test_a_row_that_is_parallel_to_an_active_bound_is_not_regular():
+    data = plane(BOWL, [(1, BOWL, INF)], x=(1, INF))
+    solution, moved = push(data, jax.tree.map(np.ones_like, data), np.array([1.0, 1e-12]))
+    assert solution.success
+    assert not solution.regular
+    assert abs(moved.x).max() < 10
 
 
 def test_a_flat_direction_is_not_regular():

@@ -241,17 +241,13 @@ class KKT(NamedTuple):
 
         return rarely(wanted & ~self.inertia.convex, search, none)
 
-    def singular(self, wanted: Array) -> Array:
+    def singular(self) -> Array:
         """Whether rows depend on each other. A solver that cannot count them takes a probe."""
         matrix = self.matrix
         if self.system.solver.pivots(matrix.diagonal.size):
             return self.inertia.dependent > 0
-
-        def probe() -> Array:
-            right = generic(matrix.diagonal)
-            return largest(right - matrix.times(self._refined(matrix, right))) > UNSOLVED
-
-        return rarely(wanted, probe, flag(False))
+        right = generic(matrix.diagonal)
+        return largest(right - matrix.times(self._refined(matrix, right))) > UNSOLVED
 
     def _refined(self, matrix: Saddle, right: Array) -> Array:
         solver = self.system.solver

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import dot, epsilon, largest
-from jaxip.linalg.kkt import KKT, Curvature
+from jaxip.control import dot, epsilon, largest, rarely
+from jaxip.linalg.kkt import KKT, Curvature, System
 from jaxip.linalg.operators import Operator
 from jaxip.model.standard import Form, Linearization
 from jaxip.parts.iterate import Iterate
@@ -14,7 +14,7 @@ from jaxip.parts.settings import Settings
 FLAT = 5e-7  # Negative curvature smaller than this counts as none.
 HESSIAN_ROUNDING = 100.0
 ACTIVE_RATIO = 10.0  # In the user's units, an active limit's gap is at most this times its dual.
-RUNAWAY = 0.5  # As a power of the rounding error.
+RUNAWAY = LOST = 0.5  # As powers of the rounding error.
 CLEARLY = 0.375  # A limit is clearly active or inactive beyond this power of `tol`.
 
 
@@ -65,8 +65,19 @@ def meaningful(local: Linearization, iterate: Iterate) -> Array:
     return largest(iterate.multipliers) <= limit
 
 
+def lost_rows(form: Form, system: System) -> Array:
+    """The active rows that depend only on pinned variables, and so on those variables' limits.
+
+    Equilibration would blow the rounding error that is left of such a row up to full size.
+    """
+    jacobian, n = system.jacobian, system.jacobian.variables
+    dtype = system.diagonal.dtype
+    left, whole = (jacobian.inner.row_sizes(m[:n].astype(dtype)) for m in (system.free, form.free))
+    return (left <= epsilon(left) ** LOST * whole) & ~jacobian.on_rows(system.free[n:])
+
+
 def regular(form: Form, iterate: Iterate, kkt: KKT, settings: Settings, wanted: Array) -> Array:
     """Whether the solution is differentiable: no weakly active limit, and no singular matrix."""
     _, soft = classify(form, iterate, settings)
     wanted &= kkt.inertia.convex & (settings.smoothed | ~jnp.any(soft))
-    return wanted & ~kkt.singular(wanted)
+    return rarely(wanted, lambda: ~(jnp.any(lost_rows(form, kkt.system)) | kkt.singular()), wanted)
