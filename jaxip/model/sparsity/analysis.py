@@ -69,10 +69,9 @@ def _evaluate(closed: Any, inputs: Sequence[Value]) -> list[Value]:
     )
 
     def read(atom: Any) -> Value:
+        kind = atom.aval
         return (
-            _known(np.asarray(atom.val, atom.aval.dtype))
-            if isinstance(atom, Literal)
-            else values[atom]
+            _known(np.asarray(atom.val, kind.dtype)) if isinstance(atom, Literal) else values[atom]
         )
 
     for equation in jaxpr.eqns:
