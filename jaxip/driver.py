@@ -154,9 +154,8 @@ class Driver:
             )
         context = restoration.adapt(
             phase,
-            Context(model, local, scalar(0, tol), floor, test.converged, active),
+            Context(model, local, scalar(0, tol), tol, floor, test.converged, active),
             iterate,
-            tol,
         )
         watched = state.progress.observe(state.iterate, errors, ~state.restoration.active, tol)
         return context, state._replace(
@@ -211,7 +210,7 @@ def _factor(
     free, diagonal = curvature.restrict(model.form, iterate, settings)
     # An approximation's curvature says nothing of the problem's.
     check = newton.plan(context, iterate)._replace(
-        diagonal=diagonal, convexify=flag(not source.learns)
+        multipliers=iterate.multipliers, diagonal=diagonal, convexify=flag(not source.learns)
     )
     free, plan = select(
         context.stationary,

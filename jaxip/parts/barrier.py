@@ -15,6 +15,7 @@ SOLVED = 10.0  # A barrier problem is solved once its error is this multiple of 
 JAMMED_SHARE = 0.3  # Of the mean product of a gap and its dual.
 JAMMED_STEP = 0.1
 JAMMED_BARRIER = 0.01  # Times the error.
+MOST_JAMMED_BARRIER = 10.0
 LARGE_MULTIPLIER = 100.0  # Beyond this, the dual error counts relative to the multipliers.
 
 
@@ -66,6 +67,7 @@ def unjam(context: Context, iterate: Iterate, last_fraction: Array) -> Iterate:
         raised, JAMMED_SHARE * jnp.sum(iterate.gaps * iterate.duals) / _limits(context)
     )
     raised = jnp.where((last_fraction < JAMMED_STEP) & ~context.restoring, raised, 0.0)
+    raised = jnp.minimum(raised, MOST_JAMMED_BARRIER)
     return with_parameters(context, iterate, jnp.maximum(iterate.barrier, raised))
 
 

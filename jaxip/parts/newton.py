@@ -11,6 +11,8 @@ from jaxip.model.standard import Linearization, Model
 from jaxip.parts.iterate import Iterate, Point, inward, longest_fraction
 from jaxip.parts.protocol import Context, Plan
 
+RUNNING_OFF = 1e5  # Multipliers this many times the gradient may have no limit.
+LEFT_OVER = 0.5  # Times `tol`.
 LARGEST_ESTIMATE = 1e3  # A larger estimate means nearly dependent rows, and is discarded.
 
 
@@ -37,7 +39,21 @@ def direction(context: Context, kkt: KKT, iterate: Iterate) -> Direction:
     local = context.local
     stationarity = local.lagrangian_gradient(iterate.multipliers) + iterate.barrier_gradient
     feasibility = local.residual - context.elasticity * iterate.multipliers
-    return Direction(*kkt.solve(-stationarity, -feasibility))
+    return Direction(*kkt.solve(-stationarity, -_share_to_remove(context, iterate) * feasibility))
+
+
+def _share_to_remove(context: Context, iterate: Iterate) -> Array:
+    """All of the violation, unless the multipliers are running off.
+
+    They do where the feasible set has no interior, or a cusp. Rows that are off by a part of `tol`
+    have neither, so that much violation is left.
+    """
+    local, scales = context.local, context.model.form.scales
+    running_off = largest(iterate.multipliers) > RUNNING_OFF * jnp.maximum(
+        1.0, largest(local.gradient)
+    )
+    excess = largest(local.residual / jnp.minimum(1.0, scales.rows)) / (LEFT_OVER * context.tol)
+    return jnp.where(running_off & ~context.restoring, 1 - 1 / jnp.maximum(excess, 1.0), 1.0)
 
 
 def reach(context: Context, row_change: Array) -> Array:

@@ -10,6 +10,7 @@ from jaxip.model.standard import OUTSIDE, Form, Linearization, Model
 from jaxip.parts.iterate import Iterate, inward
 
 GAP_ROUNDING = 4.0  # A row's distance to its limit is known only to this many rounding errors.
+CANCELLATION = 0.1  # Times the rounding error of its largest term, the least error of a sum.
 SCALED_SLACK = 10.0  # The errors of the scaled problem may exceed `tol` by this factor.
 BARRIER_SHARE = 0.1  # Of the complementarity that `tol` allows.
 
@@ -58,6 +59,9 @@ def measure(
     size = jnp.maximum(1.0, largest(gradient * to_user))
     scaled_size = jnp.maximum(1.0, largest(gradient))
     dual_error = jnp.maximum(largest(stationarity * to_user), slackness / scales.objective)
+    # Huge multipliers can cancel by luck, which proves nothing.
+    terms = local.jacobian.inner.row_sizes(jnp.where(free, to_user, 0.0)) * iterate.multipliers
+    dual_error = jnp.maximum(dual_error, CANCELLATION * epsilon(terms) * largest(terms))
     total = jnp.maximum(infeasibility, dual_error / size)
     scaled = jnp.maximum(
         largest(violations / jnp.maximum(1.0, jnp.abs(local.rows))),

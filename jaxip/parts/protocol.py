@@ -18,6 +18,7 @@ class Context(NamedTuple):
     local: Linearization
     elasticity: Array
     """Zero, or `ν` during restoration, whose objective is `‖r‖² / 2ν` in place of `f`."""
+    tol: Array
     barrier_floor: Array
     stationary: Array
     """The first-order conditions hold, so only negative curvature can help."""

@@ -83,9 +83,9 @@ def switch(
     return state, iterate._replace(multipliers=multipliers), entering | leaving
 
 
-def adapt(state: Restoration, context: Context, iterate: Iterate, tol: Array) -> Context:
+def adapt(state: Restoration, context: Context, iterate: Iterate) -> Context:
     """The context with the violation as its objective, if restoration is on."""
-    local, size = context.local, jnp.minimum(1.0, state.elasticity)
+    local, tol, size = context.local, context.tol, jnp.minimum(1.0, state.elasticity)
     weight = (~state.active).astype(tol.dtype)
     context = context._replace(
         local=local._replace(objective=weight * local.objective, gradient=weight * local.gradient),
