@@ -45,7 +45,7 @@ def compare(size, band):
     (matrix, variables), right = banded(size, band), jnp.ones(size)
     elimination = eliminate(sparse.csr_array(matrix != 0), np.inf)
     schedule = Schedule(elimination, variables, STEP_OVERHEAD)
-    values, (rows, columns) = np.zeros(schedule.spare + 1), np.nonzero(np.tril(matrix))
+    values, (rows, columns) = np.zeros(schedule.stored), np.nonzero(np.tril(matrix))
     values[schedule.place(rows, columns)] = matrix[rows, columns]
 
     def dense(module):

@@ -30,8 +30,8 @@ UPDATE_COST = 30.0  # One update of the sparse factorisation, in multiplications
 PIVOTED_COST = 30.0  # Likewise for one multiplication of the pivoted factorisation.
 MOST_UPDATES = 2e8  # Their indices take 16 bytes each.
 LARGEST_DENSE = 20_000
-STEP_OVERHEAD = 60.0  # One step of a scan costs as much as this many updates of one instance.
-BATCH_STEP_OVERHEAD = 4.0
+STEP_OVERHEAD = 4.0  # One step of a sweep costs as much as this many updates of one instance.
+BATCH_STEP_OVERHEAD = 0.5
 
 
 def assemble(program: Program, parameters: Parameters, choices: Choices, batched: bool) -> Driver:

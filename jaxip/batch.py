@@ -17,7 +17,7 @@ from jaxip.parts.settings import Settings
 from jaxip.problem import Problem
 from jaxip.solution import Solution
 
-CPU_WORKING_SET = 2**16  # Matrix entries over all slots: about one core's L2 cache.
+CPU_WORKING_SET = 2**15  # Matrix entries over all slots: about one core's L2 cache.
 CPU_SLOTS = (8, 256)
 ACCELERATOR_WORKING_SET = 2**25
 ACCELERATOR_SLOTS = (8, 2**16)

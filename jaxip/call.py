@@ -22,10 +22,12 @@ from jaxip.solution import Solution
 from jaxip.status import Status
 
 # A solve is hundreds of small kernels. XLA's older CPU emitter compiles them three times faster,
-# and they run no slower. Only an outermost `jit` may choose.
+# and its own loops sum faster than the library that it would call.
+# Only an outermost `jit` may choose.
 CPU_COMPILER_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
 

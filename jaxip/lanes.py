@@ -6,6 +6,8 @@ traced function in that layout. Loops also pass down which instances are live, s
 instance keeps no inner loop running. An operation without a rule here goes through `jax.vmap`.
 """
 
+import collections
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Literal
 
+from jaxip import kernels
 from jaxip.control import PyTree, select, varying, while_loop
 from jaxip.primitives import ELEMENTWISE, Equation, bind, spread_through_scan
 
@@ -29,6 +32,8 @@ FUSED_CONTRACTION = 4096  # Multiplications per instance up to which a product i
 class Value(NamedTuple):
     array: Any
     batched: bool
+    work: int = 0
+    """What XLA would redo in each kernel that reads it."""
 
 
 def apply(
@@ -36,11 +41,13 @@ def apply(
     inputs: Sequence[PyTree],
     batched: Sequence[PyTree],
     live: Array,
+    reversible: bool = False,
 ) -> PyTree:
     """`function(*inputs)` for each instance, with the batch last on every output.
 
     `batched` is a prefix of `inputs` that says which have the batch as their last axis. `live`
-    has one flag per instance, and the outputs of the others are unspecified.
+    has one flag per instance, and the outputs of the others are unspecified. Only if
+    `reversible` may JAX take a reverse derivative of the result.
     """
     leaves, structure = jax.tree.flatten(tuple(inputs))
     flags = jax.tree.leaves(jax.tree.broadcast(tuple(batched), tuple(inputs)))
@@ -48,7 +55,7 @@ def apply(
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(
         *jax.tree.unflatten(structure, map(_instance_type, values))
     )
-    lanes = _Lanes(live)
+    lanes = _Lanes(live, reversible)
     outputs = map(lanes.spread, lanes.evaluate(jaxpr, values))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
@@ -58,8 +65,21 @@ def _instance_type(value: Value) -> Any:
     return kind.update(shape=kind.shape[:-1], sharding=None) if value.batched else kind
 
 
+def _broadcasts(equation: Equation, operand: Any) -> bool:
+    """Whether `equation` reads each entry of `operand` several times."""
+    name = equation.primitive.name
+    if name in ("dot_general", "gather"):
+        return True
+    growing = name in ELEMENTWISE or name == "broadcast_in_dim"
+    return growing and operand.aval.size < equation.outvars[0].aval.size
+
+
 class _Lanes(NamedTuple):
     live: Array
+    reversible: bool
+
+    def only(self, live: Array) -> "_Lanes":
+        return self._replace(live=live)
 
     @property
     def width(self) -> int:
@@ -80,17 +100,35 @@ class _Lanes(NamedTuple):
         def read(atom: Any) -> Value:
             return Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
 
-        for equation in jaxpr.eqns:
-            outputs = self.equation(equation, [read(atom) for atom in equation.invars])
+        variables = [[a for a in e.invars if not isinstance(a, Literal)] for e in jaxpr.eqns]
+        readers = collections.Counter(itertools.chain.from_iterable(variables))
+        for equation, operands in zip(jaxpr.eqns, variables, strict=True):
+            wide = any(known[operand].batched for operand in operands)
+            for operand in operands:
+                value = known[operand]
+                spreading = wide > value.batched or _broadcasts(equation, operand)
+                if (spreading and value.work > kernels.BROADCAST_WORK) or (
+                    readers[operand] > 1 and value.work > kernels.SHARED_WORK
+                ):
+                    known[operand] = Value(kernels.store(value.array), value.batched)
+            inputs = [read(atom) for atom in equation.invars]
+            work = kernels.work(equation.primitive.name, [value.work for value in inputs])
+            outputs = [v._replace(work=v.work + work) for v in self.equation(equation, inputs)]
             known.update(zip(equation.outvars, outputs, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
     def equation(self, equation: Equation, inputs: list[Value]) -> list[Value]:
         name, arrays = equation.primitive.name, [value.array for value in inputs]
+        if kernels.is_hint(equation):
+            return inputs  # This layout needs hints of its own.
+        if kernels.is_one(equation) and any(value.batched for value in inputs):
+            body = equation.params["jaxpr"]
+            results = kernels.as_one(lambda: [self.spread(v) for v in self.evaluate(body, inputs)])
+            return [Value(result, True) for result in results]
+        if name == "jit" and not kernels.is_one(equation):
+            return self.evaluate(equation.params["jaxpr"], inputs)
         if not any(value.batched for value in inputs):
             return [Value(output, False) for output in bind(equation, arrays)]
-        if name == "jit":
-            return self.evaluate(equation.params["jaxpr"], inputs)
         if name == "custom_vmap_call":
             return self.evaluate(equation.params["call"], inputs)
         if name == "cond":
@@ -124,6 +162,13 @@ class _Lanes(NamedTuple):
             return [lax.reshape(array, (*params["new_sizes"], width))]
         if name == "transpose":
             return [lax.transpose(array, (*params["permutation"], rank))]
+        if name == "dynamic_slice" and not any(value.batched for value in inputs[1:]):
+            starts = [value.array for value in inputs[1:]]
+            sizes = (*params["slice_sizes"], width)
+            return bind(equation, [array, *starts, starts[0].dtype.type(0)], slice_sizes=sizes)
+        if name == "dynamic_update_slice" and not any(value.batched for value in inputs[2:]):
+            starts = [value.array for value in inputs[2:]]
+            return bind(equation, [*map(self.spread, inputs[:2]), *starts, starts[0].dtype.type(0)])
         return None
 
     def indexed(self, equation: Equation, inputs: list[Value]) -> Sequence[Array]:
@@ -135,6 +180,8 @@ class _Lanes(NamedTuple):
             numbers = numbers._replace(offset_dims=(*numbers.offset_dims, last))
             sizes = (*params["slice_sizes"], self.width)
             return bind(equation, arrays, dimension_numbers=numbers, slice_sizes=sizes)
+        if kernels.scatters_rows(equation) and not self.reversible:
+            return [kernels.add_rows(*arrays, clip=params["mode"] == lax.GatherScatterMode.CLIP)]
         window = (*numbers.update_window_dims, arrays[2].ndim - 1)
         return bind(equation, arrays, dimension_numbers=numbers._replace(update_window_dims=window))
 
@@ -161,7 +208,7 @@ class _Lanes(NamedTuple):
         """Run each branch only if a live instance takes it."""
         outputs = [jnp.zeros((*v.aval.shape, self.width), v.aval.dtype) for v in equation.outvars]
         for number, jaxpr in enumerate(equation.params["branches"]):
-            taking = _Lanes(self.live & (self.spread(inputs[0]) == number))
+            taking = self.only(self.live & (self.spread(inputs[0]) == number))
 
             def merge(
                 kept: list[Array], taking: _Lanes = taking, jaxpr: Any = jaxpr
@@ -181,12 +228,12 @@ class _Lanes(NamedTuple):
 
         def wanted(live: Array, carry: list[Array]) -> Array:
             values = inputs[:tests] + [Value(array, True) for array in carry]
-            return live & self.spread(_Lanes(live).evaluate(params["cond_jaxpr"], values)[0])
+            return live & self.spread(self.only(live).evaluate(params["cond_jaxpr"], values)[0])
 
         def trip(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             live, carry = state
             values = inputs[tests:steps] + [Value(array, True) for array in carry]
-            stepped = map(self.spread, _Lanes(live).evaluate(params["body_jaxpr"], values))
+            stepped = map(self.spread, self.only(live).evaluate(params["body_jaxpr"], values))
             carry = [jnp.where(live, new, old) for new, old in zip(stepped, carry, strict=True)]
             return wanted(live, carry), carry
 

@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from jaxip import call, options, sensitivity
+from jaxip import call, kernels, options, sensitivity
 from jaxip.control import PyTree
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.model.hessians.base import Hessian
@@ -66,5 +66,8 @@ def _solve(
     problem: Problem, layout: call.Layout, arrays: call.Arrays, settings: Settings
 ) -> Solution:
     driver, instance = call.set_up(problem, layout, arrays, settings, batched=False)
-    run = sensitivity.differentiable(driver.run, functools.partial(sensitivity.tangent, driver))
+    run = sensitivity.differentiable(
+        lambda instance: kernels.as_one(lambda: driver.run(instance)),
+        functools.partial(sensitivity.tangent, driver),
+    )
     return run(instance).solution(driver.program)

@@ -13,7 +13,7 @@ from jaxip.driver import Driver, Instance
 from jaxip.outcome import Answer, Outcome
 from jaxip.sensitivity import Tangents
 
-REFILL_SHARE = 0.5  # Slots are refilled once this share of them is idle.
+REFILL_SHARE = 0.25  # Slots are refilled once this share of them is idle.
 
 
 class Pool(NamedTuple):
@@ -121,7 +121,7 @@ class Slots(NamedTuple):
         def push(chunk: PyTree) -> Answer:
             values = jax.tree.map(lambda a, b: a if b is None else b, inputs, chunk)
             rule = functools.partial(sensitivity.tangent, driver)
-            return lanes.apply(rule, values, wide, jnp.ones(width, bool))
+            return lanes.apply(rule, values, wide, jnp.ones(width, bool), reversible=True)
 
         def rejoin(leaf: Array) -> Array:
             return jnp.moveaxis(leaf, -1, 1).reshape(total + padding, *leaf.shape[1:-1])[:total]

@@ -41,7 +41,7 @@ def factor(matrix: Array, variables: int) -> Factors:
         column = DenseMatrix(tableau).times(combination)
         pivot = jnp.where(negligible, 0.0, dot(column[:size], combination))
         remaining = remaining & ~chosen
-        factors = jnp.where(remaining, column[:size] * jnp.where(pivot != 0, 1 / pivot, 0.0), 0.0)
+        factors = jnp.where(remaining, column[:size], 0.0) / jnp.where(pivot != 0, pivot, jnp.inf)
         tableau = tableau - column[:, None] * factors[None, :]
         return (tableau, remaining), (column[size:], pivot, jnp.any(chosen & is_row))
 

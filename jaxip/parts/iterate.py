@@ -7,11 +7,13 @@ limit, the gap is one and the dual and the barrier parameter are zero.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxip.control import epsilon, tiny
 from jaxip.model.standard import Form, Model
 
+SIDES = np.array([[1.0], [-1.0]])
 GAP_DRIFT = 4.0  # In units of rounding error.
 DUAL_SPREAD = 1e10  # How far a dual may stray from the central path, as a ratio.
 
@@ -57,7 +59,8 @@ class Point(NamedTuple):
 
 def gap_change(step: Array) -> Array:
     """How a primal step changes the gaps."""
-    return jnp.stack([step, -step])
+    # A product with signs vectorises inside a fused kernel, where a concatenation does not.
+    return SIDES.astype(step.dtype) * step[None, :]
 
 
 def inward(per_limit: Array) -> Array:
@@ -67,7 +70,7 @@ def inward(per_limit: Array) -> Array:
 
 def distances(form: Form, primal: Array) -> Array:
     """The gaps as subtraction gives them."""
-    between = jnp.stack([primal - form.limits[0], form.limits[1] - primal])
+    between = SIDES.astype(primal.dtype) * (primal[None, :] - form.limits)
     return jnp.where(form.bounded, between, 1.0)
 
 

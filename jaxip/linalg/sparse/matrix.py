@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy import sparse
 
 from jaxip import lanes
@@ -15,6 +15,7 @@ from jaxip.control import join, varying
 from jaxip.linalg.operators import LinearMap
 
 IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+SCATTER_COST = 30  # Scattering an entry costs about as much as gathering this many.
 ROW_COST = 2  # A row taken apart costs about this many colours.
 
 
@@ -30,6 +31,8 @@ class Pattern:
         entries.sum_duplicates()
         self.entries, self.shape = entries, entries.shape
         self.rows, self.columns = (index.astype(np.int32) for index in entries.nonzero())
+        self.by_row = Lines(self.rows, self.columns, self.shape[0])
+        self.by_column = Lines(self.columns, self.rows, self.shape[1])
 
     @functools.cached_property
     def dense_rows(self) -> np.ndarray:
@@ -78,13 +81,55 @@ def _products(product: Any, groups: np.ndarray, width: int, dtype: Any) -> Array
     """The product with each group's indicator vector, with the group as the last axis, flat."""
     if not width:
         return jnp.zeros(0, dtype)
-    labels = jax.lax.optimization_barrier(jnp.asarray(groups, jnp.int32))  # Do not fold the seeds.
+    labels = lax.optimization_barrier(jnp.asarray(groups, jnp.int32))  # Do not fold the seeds.
     seeds = varying((labels[:, None] == jnp.arange(width, dtype=jnp.int32)[None, :]).astype(dtype))
     return lanes.apply(product, [seeds], [True], jnp.ones(width, bool)).ravel()
 
 
 def pick(vector: Array, places: Any) -> Array:
-    return vector.at[places].get(**IN_BOUNDS)
+    """`vector[places]`, with none of the checks that indexing would trace."""
+    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(vector, places[..., None], numbers, (1,), mode=IN_BOUNDS["mode"])
+
+
+def pick_or_zero(vector: Array, places: np.ndarray) -> Array:
+    """As `pick`, with zero for the place just past the end."""
+    if not vector.size:
+        return jnp.zeros(places.shape, vector.dtype)
+    return jnp.where(places < vector.size, pick(vector, np.minimum(places, vector.size - 1)), 0.0)
+
+
+class Lines:
+    """The entries of each row, or of each column, as a table that a gather can read.
+
+    A few long lines would leave the table nearly empty, so what does not fit is scattered.
+    """
+
+    def __init__(self, lines: np.ndarray, across: np.ndarray, count: int) -> None:
+        order, lengths = np.argsort(lines, kind="stable"), np.bincount(lines, minlength=count)
+        ranks = np.arange(len(lines)) - (np.cumsum(lengths) - lengths)[lines[order]]
+        depth = np.sum(SCATTER_COST * np.bincount(ranks) > count)
+        fits, self.lines, self.across = ranks < depth, lines, across
+        self.table = np.full((depth, count), len(lines), np.int32)
+        self.table[ranks[fits], lines[order[fits]]] = order[fits]
+        self.rest = order[~fits].astype(np.int32)
+
+    def reduce(self, values: Array, weights: Array | None, largest: bool) -> Array:
+        """Per line, the sum or the largest of its values times the weights across it."""
+
+        def terms(places: np.ndarray) -> Array:
+            picked = pick_or_zero(values, places)
+            if weights is None:
+                return picked
+            return picked * pick_or_zero(
+                weights, np.append(self.across, np.int32(weights.size))[places]
+            )
+
+        total = (jnp.max if largest else jnp.sum)(terms(self.table), axis=0, initial=0.0)
+        if not len(self.rest):
+            return total
+        onto = total.at[self.lines[self.rest]]
+        return (onto.max if largest else onto.add)(terms(self.rest), **IN_BOUNDS)
 
 
 @jax.tree_util.register_dataclass
@@ -93,19 +138,14 @@ class SparseMatrix:
     values: Array
     pattern: Pattern = dataclasses.field(metadata={"static": True})
 
-    def _onto(self, axis: int) -> Any:
-        places = (self.pattern.rows, self.pattern.columns)[axis]
-        return jnp.zeros(self.pattern.shape[axis], self.values.dtype).at[places]
-
     def times(self, vector: Array) -> Array:
-        return self._onto(0).add(self.values * pick(vector, self.pattern.columns), **IN_BOUNDS)
+        return self.pattern.by_row.reduce(self.values, vector, largest=False)
 
     def transpose_times(self, vector: Array) -> Array:
-        return self._onto(1).add(self.values * pick(vector, self.pattern.rows), **IN_BOUNDS)
+        return self.pattern.by_column.reduce(self.values, vector, largest=False)
 
     def row_sizes(self, column_scale: Array) -> Array:
-        sizes = jnp.abs(self.values) * pick(column_scale, self.pattern.columns)
-        return self._onto(0).max(sizes, **IN_BOUNDS)
+        return self.pattern.by_row.reduce(jnp.abs(self.values), column_scale, largest=True)
 
     def column_sizes(self) -> Array:
-        return self._onto(1).max(jnp.abs(self.values), **IN_BOUNDS)
+        return self.pattern.by_column.reduce(jnp.abs(self.values), None, largest=True)

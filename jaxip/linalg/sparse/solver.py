@@ -13,7 +13,7 @@ from jaxip.control import epsilon, join, scalar
 from jaxip.linalg.operators import LinearMap
 from jaxip.linalg.saddle import Factors, LinearSolver, Saddle
 from jaxip.linalg.sparse.ldl import Schedule
-from jaxip.linalg.sparse.matrix import IN_BOUNDS, Pattern, SparseMatrix, pick
+from jaxip.linalg.sparse.matrix import Pattern, SparseMatrix, pick, pick_or_zero
 from jaxip.linalg.sparse.ordering import Elimination, eliminate
 
 # The least size of a pivot, as a power of the rounding error. Refinement removes the bias.
@@ -52,13 +52,17 @@ class Analysed(LinearSolver):
         self.lower = np.flatnonzero(hessian.rows >= hessian.columns).astype(np.int32)
         self.rows = np.concatenate([n + jacobian.rows, hessian.rows[self.lower]])
         self.columns = np.concatenate([jacobian.columns, hessian.columns[self.lower]])
-        self.places = self.schedule.place(self.rows, self.columns)
+        stored, size = self.schedule.stored, self.schedule.size
+        self.from_entries = np.full(stored, len(self.rows), np.int32)
+        self.from_entries[self.schedule.place(self.rows, self.columns)] = np.arange(len(self.rows))
+        self.from_diagonal = np.full(stored, size, np.int32)
+        self.from_diagonal[self.schedule.diagonal] = np.arange(size)
 
     def hold(self, linear_map: LinearMap) -> SparseMatrix:
         return (self.hessian if linear_map.symmetric else self.jacobian).fill(linear_map)
 
     def zero(self, size: int, dtype: Any) -> SparseMatrix:
-        # XLA would fold the scatters over a large constant, which takes seconds.
+        # XLA would fold the gathers from a large constant, which takes seconds.
         values = jax.lax.optimization_barrier(jnp.zeros(len(self.hessian.rows), dtype))
         return SparseMatrix(values, self.hessian)
 
@@ -66,8 +70,8 @@ class Analysed(LinearSolver):
         hessian = matrix.hessian_weight * pick(matrix.hessian.values, self.lower)
         entries = join([matrix.jacobian.values, hessian])
         entries *= pick(matrix.scale, self.rows) * pick(matrix.scale, self.columns)
-        values = jnp.pad(matrix.diagonal, (0, self.schedule.spare + 1 - matrix.diagonal.size))
-        values = values.at[self.places].add(entries, unique_indices=True, **IN_BOUNDS)
+        values = pick_or_zero(entries, self.from_entries)
+        values += pick_or_zero(matrix.diagonal, self.from_diagonal)
         power = LEAST_PIVOT if matrix.row_scale.size else LEAST_PIVOT_WITHOUT_ROWS
         inertia, data = self.schedule.factor(values, scalar(epsilon(values) ** power, values))
         return Factors(inertia, jnp.zeros_like(matrix.diagonal), data)

@@ -1,0 +1,81 @@
+"""Dependent sums as one scan of gathers, which XLA runs several times faster than scatters.
+
+Each place of a vector subtracts a sum of terms that read only places of other levels. The places
+lie in order of level, so one step updates a run of them, and the program's size is the same for
+every matrix.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxip import kernels
+from jaxip.control import varying
+
+WIDTHS = (1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)  # Places per step.
+DEPTHS = (1, 2, 3, 4, 6, 8)  # Terms per place and step.
+WRITE_COST = 1  # Updating a place costs as much as this many terms.
+
+
+class Sweep:
+    """A schedule for terms with these `targets`. `levels` has the level of each place, sorted.
+
+    `operands` are lists with an index per term, and `fillers` are indices of a term that is zero.
+    `overhead` is the fixed cost of a step, in terms.
+    """
+
+    def __init__(
+        self,
+        targets: np.ndarray,
+        levels: np.ndarray,
+        operands: Sequence[np.ndarray],
+        fillers: Sequence[int],
+        overhead: float,
+    ) -> None:
+        lengths = np.bincount(targets, minlength=len(levels))
+        in_level = np.arange(len(levels)) - np.searchsorted(levels, levels)
+        runs = {width: np.flatnonzero(in_level % width == 0) for width in WIDTHS}
+        longest = {width: np.maximum.reduceat(lengths, runs[width]) for width in WIDTHS}
+
+        def steps(width: int, depth: int) -> np.ndarray:
+            return -(-longest[width] // depth)
+
+        def cost(shape: tuple[int, int]) -> float:
+            return steps(*shape).sum() * (shape[0] * (shape[1] + WRITE_COST) + overhead)
+
+        width, depth = min(itertools.product(WIDTHS, DEPTHS), key=cost)
+        per_run = steps(width, depth)
+        self.width, self.starts = width, np.repeat(runs[width], per_run).astype(np.int32)
+
+        order = np.argsort(targets, kind="stable")
+        targets = targets[order]
+        rank = np.arange(len(targets)) - (np.cumsum(lengths) - lengths)[targets]
+        run = np.searchsorted(runs[width], targets, side="right") - 1
+        step = (np.cumsum(per_run) - per_run)[run] + rank // depth
+        self.tables = []
+        for operand, filler in zip(operands, fillers, strict=True):
+            table = np.full((len(self.starts), depth, width), filler, np.int32)
+            table[step, rank % depth, in_level[targets] % width] = operand[order]
+            self.tables.append(table)
+
+    def subtract(self, vector: Array, terms: Callable[..., Array], reverse: bool = False) -> Array:
+        """Subtract `terms(vector, *operands)`, level by level.
+
+        `vector` must have `width` spare places at its end.
+        """
+
+        def step(vector: Array, indices: tuple[Array, ...]) -> tuple[Array, None]:
+            start, *operands = indices
+            run = lax.dynamic_slice_in_dim(vector, start, self.width, allow_negative_indices=False)
+            run -= functools.reduce(jnp.add, jnp.unstack(terms(vector, *operands)))
+            return lax.dynamic_update_slice_in_dim(
+                vector, run, start, 0, allow_negative_indices=False
+            ), None
+
+        # The barrier hides large constants from XLA, which would copy and fold them.
+        indices = lax.optimization_barrier((self.starts, *self.tables))
+        return kernels.as_one(lambda: lax.scan(step, varying(vector), indices, reverse=reverse)[0])
