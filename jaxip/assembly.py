@@ -31,7 +31,8 @@ PIVOTED_COST = 30.0  # Likewise for one multiplication of the pivoted factorisat
 MOST_UPDATES = 2e8  # Their indices take 16 bytes each.
 LARGEST_DENSE = 20_000
 STEP_OVERHEAD = 4.0  # One step of a sweep costs as much as this many updates of one instance.
-BATCH_STEP_OVERHEAD = 0.5
+ACCELERATOR_STEP_OVERHEAD = 4000.0  # There a step is a kernel launch. This one is a guess.
+BATCH_SHARE = 1 / 8  # The instances of a batch share that cost.
 
 
 def assemble(program: Program, parameters: Parameters, choices: Choices, batched: bool) -> Driver:
@@ -62,7 +63,7 @@ def assemble(program: Program, parameters: Parameters, choices: Choices, batched
     # Derivatives need the true Hessian, whose pattern is sought only if they are asked for.
     for_derivatives = functools.partial(solver, True)
     method = method if isinstance(method, GradientFlow) else Restoring(method)
-    return Driver(program, method, for_steps, hessian, for_derivatives)
+    return Driver(program, method, for_steps, hessian, for_derivatives, choices.logger)
 
 
 def _from_patterns(
@@ -84,7 +85,8 @@ def _from_patterns(
         and hessian is not None
         and (elimination := order(jacobian, hessian, budget))
     ):
-        overhead = BATCH_STEP_OVERHEAD if batched else STEP_OVERHEAD
+        overhead = STEP_OVERHEAD if jax.default_backend() == "cpu" else ACCELERATOR_STEP_OVERHEAD
+        overhead *= BATCH_SHARE if batched else 1.0
         return Analysed(Pattern(jacobian), Pattern(hessian), elimination, overhead)
     if not chosen and n <= LARGEST_DENSE:
         return Dense()

@@ -1,15 +1,18 @@
 """Solve many instances in one program."""
 
+import dataclasses
+import functools
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
-from jaxip import call, sensitivity, slots
+from jaxip import call, display, sensitivity, sharding, slots
 from jaxip.control import PyTree
-from jaxip.driver import Driver
 from jaxip.model import inputs
 from jaxip.model.inputs import Stack
 from jaxip.options import read
@@ -17,14 +20,15 @@ from jaxip.parts.settings import Settings
 from jaxip.problem import Problem
 from jaxip.solution import Solution
 
-CPU_WORKING_SET = 2**15  # Matrix entries over all slots: about one core's L2 cache.
-CPU_SLOTS = (8, 256)
-ACCELERATOR_WORKING_SET = 2**25
-ACCELERATOR_SLOTS = (8, 2**16)
-
 
 def solve_batch(
-    problem: Problem, x0: PyTree, *args: PyTree, in_axes: Any = 0, **options: Any
+    problem: Problem,
+    x0: PyTree,
+    *args: PyTree,
+    in_axes: Any = 0,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    **options: Any,
 ) -> Solution:
     """What `jax.vmap(solve, in_axes)` gives over `(x0, *args)`, faster and in bounded memory.
 
@@ -34,7 +38,10 @@ def solve_batch(
         *args: The arguments of the problem's functions.
         in_axes: As for `jax.vmap`: the batch axis of `x0` and of each argument, or `None` where
             the instances share a value.
-        **options: Those of `solve`, shared by all instances.
+        mesh: Share the instances out among these devices. Each gets the whole result.
+        progress: Show a bar on the standard error stream.
+        **options: Those of `solve`, shared by all instances. `verbose` prints only a count per
+            status.
 
     Returns:
         One `Solution`, with the batch as the first axis of every leaf.
@@ -45,10 +52,13 @@ def solve_batch(
         >>> print(sweep.x.round(3))
         [0.5 1. ]
     """
+    sharding.check(mesh)
+    batch = _Batch(mesh, bool(progress), bool(options.pop("verbose", False)))
     choices, settings = read(**options)
     operands = (inputs.as_point(x0), *args)
     x0, *marked = _mark(operands, in_axes)
-    return call.run(problem, _solve_batch, x0, tuple(marked), choices, settings)
+    prints = batch.progress or batch.verbose
+    return call.run(problem, batch, x0, tuple(marked), choices, settings, prints=prints)
 
 
 def _mark(operands: tuple[PyTree, ...], in_axes: Any) -> tuple[PyTree, ...]:
@@ -85,19 +95,59 @@ def _mark(operands: tuple[PyTree, ...], in_axes: Any) -> tuple[PyTree, ...]:
     return marked
 
 
-def _solve_batch(
-    problem: Problem, layout: call.Layout, arrays: call.Arrays, settings: Settings
+@dataclasses.dataclass(frozen=True)
+class _Batch:
+    """The function to compile, with the options that only a batch has."""
+
+    mesh: Mesh | None
+    progress: bool
+    verbose: bool
+
+    def __call__(
+        self, problem: Problem, layout: call.Layout, arrays: call.Arrays, settings: Settings
+    ) -> Solution:
+        def each(function: Callable[[Any], Any]) -> call.Arrays:
+            return jax.tree.map(function, arrays, is_leaf=inputs.is_stack)
+
+        flags = each(inputs.is_stack)
+        stacked = each(lambda leaf: leaf.leading() if inputs.is_stack(leaf) else leaf)
+        total = _size(stacked, flags)
+        mesh = self.mesh if total else None
+
+        def solve(operands: tuple[call.Arrays, Settings]) -> Solution:
+            report = _reporter(total, mesh) if self.progress else None
+            return _solve_in_slots(problem, layout, *operands, flags, report)
+
+        if mesh is None:
+            solution = solve((stacked, settings))
+        else:
+            batched = flags, jax.tree.map(lambda _: False, settings)
+            solution = sharding.spread(solve, mesh, (stacked, settings), batched, total)
+        if self.verbose:
+            display.on_host(display.print_summary, solution)
+        return solution
+
+
+def _size(stacked: call.Arrays, flags: call.Arrays) -> int:
+    return len(next(itertools.compress(jax.tree.leaves(stacked), jax.tree.leaves(flags))))
+
+
+def _reporter(total: int, mesh: Mesh | None) -> slots.Report:
+    if mesh is None:
+        return functools.partial(display.on_host, display.Bar(total, 1, total).report, 0)
+    bar = display.Bar(total, len(mesh.local_devices), -(-total // mesh.size))
+    return lambda done: display.on_host(bar.report, jax.lax.axis_index(mesh.axis_names), done)
+
+
+def _solve_in_slots(
+    problem: Problem,
+    layout: call.Layout,
+    stacked: call.Arrays,
+    settings: Settings,
+    flags: call.Arrays,
+    report: slots.Report | None,
 ) -> Solution:
-    def each(function: Callable[[Any], Any]) -> call.Arrays:
-        return jax.tree.map(function, arrays, is_leaf=inputs.is_stack)
-
-    flags = each(inputs.is_stack)
-    stacked = each(lambda leaf: leaf.leading() if inputs.is_stack(leaf) else leaf)
-    example = each(lambda leaf: leaf.example() if inputs.is_stack(leaf) else leaf)
-    total = next(
-        leaf.size for leaf in jax.tree.leaves(arrays, inputs.is_stack) if inputs.is_stack(leaf)
-    )
-
+    example = slots.example(stacked, flags)
     driver, instance = call.set_up(problem, layout, example, settings, batched=True)
     batched = jax.tree.map(lambda _: False, instance)
     captured = instance.parameters[len(stacked.arguments) :]
@@ -107,14 +157,5 @@ def _solve_batch(
         axes = jax.tree.map(lambda wide: 0 if wide else None, flags)
         instance = instance._replace(start=jax.vmap(call.flat_start, (axes,))(stacked))
         batched = batched._replace(start=jax.tree.map(lambda _: True, instance.start))
-    pool = slots.Slots(driver, batched, total, _width(driver, total))
+    pool = slots.Slots(driver, batched, _size(stacked, flags), report)
     return sensitivity.differentiable(pool.run, pool.tangent)(instance).solution(driver.program)
-
-
-def _width(driver: Driver, total: int) -> int:
-    """How many instances to work on at once."""
-    program, on_cpu = driver.program, jax.default_backend() == "cpu"
-    entries = driver.solver.entries(program.kkt_size)
-    fewest, most = CPU_SLOTS if on_cpu else ACCELERATOR_SLOTS
-    fitting = (CPU_WORKING_SET if on_cpu else ACCELERATOR_WORKING_SET) // entries
-    return max(1, min(total, most, max(fewest, fitting // fewest * fewest)))

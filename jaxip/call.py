@@ -3,14 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
 from jaxip.assembly import assemble
-from jaxip.control import PyTree, all_finite, varying
+from jaxip.control import PyTree, all_finite, in_full_precision, varying
 from jaxip.driver import Driver, Instance
 from jaxip.model import flat, inputs, program
 from jaxip.model.inputs import Skeleton
@@ -20,6 +20,8 @@ from jaxip.parts.start import Start, Warm
 from jaxip.problem import Problem
 from jaxip.solution import Solution
 from jaxip.status import Status
+
+T = TypeVar("T")
 
 # A solve is hundreds of small kernels. XLA's older CPU emitter compiles them three times faster,
 # and its own loops sum faster than the library that it would call.
@@ -61,7 +63,16 @@ def split(
 def set_up(
     problem: Problem, layout: Layout, arrays: Arrays, settings: Settings, batched: bool
 ) -> tuple[Driver, Instance]:
-    """Trace the problem for one instance."""
+    """Trace the problem for one instance, and choose how to solve it."""
+    traced, parameters, start = trace(problem, layout, arrays)
+    _check_warm_start(arrays.warm, traced)
+    instance = Instance(parameters, start, settings.typed(traced.dtype))
+    return assemble(traced, parameters, layout.choices, batched), instance
+
+
+def trace(
+    problem: Problem, layout: Layout, arrays: Arrays
+) -> tuple[program.Program, program.Parameters, Start]:
     if arrays.warm is not None and jnp.ndim(arrays.warm.status):
         raise ValueError("`x0` is a batch of solutions. Pass it to `solve_batch` with its axis.")
     arrays = varying(arrays)
@@ -70,9 +81,7 @@ def set_up(
     traced, captured = program.trace(
         problem, start.x, shapes, layout.x, arrays.arguments, layout.arguments
     )
-    _check_warm_start(arrays.warm, traced)
-    instance = Instance([*arrays.arguments, *captured], start, settings.typed(traced.dtype))
-    return assemble(traced, instance.parameters, layout.choices, batched), instance
+    return traced, [*arrays.arguments, *captured], start
 
 
 def flat_start(arrays: Arrays) -> Start:
@@ -102,13 +111,14 @@ def _check_warm_start(earlier: Solution | None, traced: program.Program) -> None
 
 def run(
     problem: Problem,
-    body: Callable[..., Solution],
+    body: Callable[..., T],
     x0: PyTree,
     args: tuple[PyTree, ...],
     choices: Choices,
-    settings: Settings,
-) -> Solution:
-    """Call `body(problem, layout, arrays, settings)`, compiled once per problem.
+    *traced: PyTree,
+    prints: bool = False,
+) -> T:
+    """Call `body(problem, layout, arrays, *traced)`, compiled once per problem.
 
     Python integers among `args` are traced, so that a loop over them compiles once. If the
     problem turns out to need their values, as sizes or in branches, they become static.
@@ -120,20 +130,19 @@ def run(
         )
     cache = problem._compiled
 
-    def attempt(trace_ints: bool) -> Solution:
+    def attempt(trace_ints: bool) -> Any:
         arrays, layout = split(x0, args, choices, trace_ints)
         eager = _is_eager()
         key = (body, layout, eager)
-        compiled = cache.get(key) or jax.jit(
-            functools.partial(_in_full_precision, body, problem, layout),
-            compiler_options=_compiler_options() if eager else None,
-        )
+        compiled = cache.get(key) or jit(functools.partial(body, problem, layout), eager)
         if layout.x.immutable and layout.arguments.immutable:
             cache[key] = compiled
-        solution = compiled(arrays, settings)
-        if not any(layout.x.constants):
-            return solution
-        return dataclasses.replace(solution, x=layout.x.fill(jax.tree.leaves(solution.x)))
+        result = compiled(arrays, *traced)
+        if prints and eager:
+            jax.effects_barrier()
+        if any(layout.x.constants) and isinstance(result, Solution):
+            return dataclasses.replace(result, x=layout.x.fill(jax.tree.leaves(result.x)))
+        return result
 
     if "static ints" in cache:
         return attempt(trace_ints=False)
@@ -142,15 +151,15 @@ def run(
     except (TypeError, IndexError, ValueError):
         if not any(isinstance(leaf, int) for leaf in jax.tree.leaves(args)):
             raise
-    solution = attempt(trace_ints=False)
+    result = attempt(trace_ints=False)
     cache["static ints"] = True
-    return solution
+    return result
 
 
-def _in_full_precision(body: Callable[..., Solution], *inputs: Any) -> Solution:
-    # Accelerators round the inputs of matrix products by default.
-    with jax.default_matmul_precision("highest"):
-        return body(*inputs)
+def jit(function: Callable[..., T], eager: bool) -> Callable[..., T]:
+    """`jax.jit`, with the settings that suit a solve."""
+    options = _compiler_options() if eager else None
+    return jax.jit(in_full_precision(function), compiler_options=options)
 
 
 def _is_eager() -> bool:

@@ -77,6 +77,16 @@ def _shared_branch(compute: Callable[[list[Any]], list[Array]]) -> Callable[...,
     return branch
 
 
+def in_full_precision(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, without the rounding that accelerators apply to the inputs of matrix products."""
+
+    def precise(*inputs: Any) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*inputs)
+
+    return precise
+
+
 def zeros_like_result(compute: Callable[[], T]) -> T:
     """Zeros in the shape of `compute()`, which is traced but not run."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(compute))

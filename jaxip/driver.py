@@ -28,6 +28,7 @@ from jaxip.parts import curvature, diagnosis, newton, optimality, restoration, s
 from jaxip.parts.diagnosis import NONE
 from jaxip.parts.iterate import gap_change
 from jaxip.parts.lessons import Lessons
+from jaxip.parts.log import Logger
 from jaxip.parts.progress import Progress
 from jaxip.parts.protocol import Context, Method, Plan
 from jaxip.parts.restoration import Restoration
@@ -35,7 +36,7 @@ from jaxip.parts.settings import Settings
 from jaxip.parts.start import Start, begin
 from jaxip.parts.state import Report, State, tally
 from jaxip.parts.stopping import Factored, Test
-from jaxip.solution import Notes, Residuals, Stats
+from jaxip.solution import Notes, Stats
 
 
 class Instance(NamedTuple):
@@ -55,6 +56,7 @@ class Driver:
     solver: LinearSolver
     hessian: Hessian
     solver_for_derivatives: Callable[[], LinearSolver]
+    logger: Logger
 
     def run(self, instance: Instance) -> Outcome:
         # Every iteration counts toward `max_iter` or reaches a verdict, so the loop is bounded.
@@ -92,6 +94,7 @@ class Driver:
             status=count(NONE),
             stats=Stats(zero, zero, count(1), zero),
             report=Report(errors, flag(False), flag(False)),
+            log=self.logger.init(start.x),
         )
 
     def advance(self, instance: Instance, state: State) -> State:
@@ -113,8 +116,12 @@ class Driver:
 
         following = select(stepped, current.after(step, context), current)
         following = stopping.conclude(following, state, context, test, factored, stepped, settings)
-        kkt = factored.kkt
+        kkt, new = factored.kkt, state.running & ~state.closing
+        log = self.logger.note_point(
+            state.log, context, state.iterate, test.errors, state.stats.iterations, new
+        )
         return following._replace(
+            log=self.logger.note_step(log, context, iterate, step, kkt.shift, stepped),
             shift_guess=jnp.where(
                 context.stationary, state.shift_guess, kkt.next_guess(state.shift_guess)
             ),
@@ -189,10 +196,9 @@ class Driver:
             state.status,
             second_order,
             regular,
-            Residuals(
-                largest(errors.violations), largest(errors.stationarity), errors.complementarity
-            ),
+            errors.residuals,
             state.stats,
+            state.log and state.log.history,
             Notes(
                 largest(iterate.barrier) / scales.objective,
                 scales.objective,

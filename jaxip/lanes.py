@@ -181,7 +181,9 @@ class _Lanes(NamedTuple):
             sizes = (*params["slice_sizes"], self.width)
             return bind(equation, arrays, dimension_numbers=numbers, slice_sizes=sizes)
         if kernels.scatters_rows(equation) and not self.reversible:
-            return [kernels.add_rows(*arrays, clip=params["mode"] == lax.GatherScatterMode.CLIP)]
+            array, indices, rows = arrays
+            clip = params["mode"] == lax.GatherScatterMode.CLIP
+            return [kernels.add_rows(array, indices, rows, clip)]
         window = (*numbers.update_window_dims, arrays[2].ndim - 1)
         return bind(equation, arrays, dimension_numbers=numbers._replace(update_window_dims=window))
 

@@ -1,6 +1,7 @@
 """A solve's options, split by whether changing one needs a new compilation."""
 
 import dataclasses
+import inspect
 from typing import Any
 
 import jax
@@ -12,10 +13,12 @@ from jaxip.methods.gradient_flow import GradientFlow
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.finite_difference import FiniteDifference
 from jaxip.model.hessians.quasi_newton import DenseUpdate
+from jaxip.parts.log import Logger
 from jaxip.parts.protocol import Method
 from jaxip.parts.settings import Settings
 
 MOST_ITERATIONS = np.iinfo(np.int32).max
+MOST_RECORDED = 10**6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Choices:
     method: Method
     linear_solver: LinearSolver | None
     hessian: Hessian
+    logger: Logger
 
 
 def read(
@@ -35,8 +39,14 @@ def read(
     tol: Any = None,
     max_iter: Any = 1000,
     smoothing: Any = None,
+    history: bool = False,
+    verbose: bool = False,
+    **unknown: Any,
 ) -> tuple[Choices, Settings]:
     """Check what can be checked before tracing."""
+    if unknown:
+        known = [name for name in inspect.signature(read).parameters if name != "unknown"]
+        raise TypeError(f"There is no option `{min(unknown)}`. The options are {', '.join(known)}.")
     _check_kind("method", method, Method, "jaxip.GradientFlow()")
     _check_kind("linear_solver", linear_solver, LinearSolver, "jaxip.Dense()")
     _check_kind("hessian", hessian, Hessian, "jaxip.LBFGS()")
@@ -49,9 +59,19 @@ def read(
             raise ValueError(f"`max_iter` must be a whole number, not negative, not {max_iter}.")
         max_iter = min(int(max_iter), MOST_ITERATIONS)
     method = method or GradientFlow()
-    choices = Choices(method, linear_solver, hessian or method.default_hessian)
+    logger = Logger(_history_length(max_iter) if history else 0, bool(verbose))
+    choices = Choices(method, linear_solver, hessian or method.default_hessian, logger)
     _check_combination(choices)
     return choices, Settings(tol, max_iter, smoothing)
+
+
+def _history_length(max_iter: Any) -> int:
+    if not isinstance(max_iter, int) or max_iter > MOST_RECORDED:
+        raise ValueError(
+            "`history=True` sets memory aside for `max_iter` iterations. Make `max_iter` a "
+            f"constant, not a traced value, of at most {MOST_RECORDED}."
+        )
+    return max_iter + 1
 
 
 def _check_combination(choices: Choices) -> None:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxip.model import flat
 from jaxip.model.program import Program
 from jaxip.model.standard import Scales
-from jaxip.solution import Multipliers, Notes, Residuals, Solution, Stats
+from jaxip.solution import History, Multipliers, Notes, Residuals, Solution, Stats
 
 
 class Answer(NamedTuple):
@@ -31,11 +31,12 @@ class Outcome(NamedTuple):
     regular: Array
     residuals: Residuals
     stats: Stats
+    history: History | None
     notes: Notes
 
     def solution(self, program: Program) -> Solution:
         """Give the flat arrays the user's structure. They may have a leading batch axis."""
-        answer, shapes = self.answer, program.shapes
+        answer, history, shapes = self.answer, self.history, program.shapes
         eq, ineq = jnp.split(answer.multipliers, [program.equalities], axis=-1)
         multipliers = Multipliers(
             flat.unflatten(eq, shapes["eq"]),
@@ -52,6 +53,6 @@ class Outcome(NamedTuple):
             self.regular,
             self.residuals,
             self.stats,
-            None,
+            history and history._replace(x=flat.unflatten(history.x, shapes["x"])),
             self.notes,
         )

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxip.control import dot, join, scalar, select
+from jaxip.control import dot, in_full_precision, join, scalar, select
 from jaxip.driver import Driver, Instance
 from jaxip.linalg.kkt import KKT
 from jaxip.model.hessians.base import Exact, Lagrangian
@@ -50,7 +50,7 @@ def differentiable(run: Callable[[Instance], Outcome], push: Push) -> Callable[[
         still = jax.tree.map(_zero_tangent, outcome)
         return outcome, still._replace(answer=push(instance, outcome, moving)) if moving else still
 
-    solve.defjvp(rule, symbolic_zeros=True)
+    solve.defjvp(in_full_precision(rule), symbolic_zeros=True)
     return solve
 
 

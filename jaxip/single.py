@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from jaxip import call, kernels, options, sensitivity
+from jaxip import call, display, kernels, options, sensitivity
 from jaxip.control import PyTree
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.model.hessians.base import Hessian
@@ -24,6 +24,8 @@ def solve(
     tol: Any = None,
     max_iter: Any = 1000,
     smoothing: Any = None,
+    history: bool = False,
+    verbose: bool = False,
 ) -> Solution:
     """Find a local minimum of `problem`, starting from `x0`.
 
@@ -44,6 +46,8 @@ def solve(
         max_iter: The most steps to take.
         smoothing: Return the point on the central path at this barrier parameter, whose
             derivative does not vanish at an active constraint.
+        history: Keep arrays per iteration in `Solution.history`.
+        verbose: Print a line per iteration, under `jit` too.
 
     Example:
         >>> problem = jaxip.Problem(lambda x, p: (x - p) ** 2, bounds=(None, 1.0))
@@ -58,8 +62,10 @@ def solve(
         tol=tol,
         max_iter=max_iter,
         smoothing=smoothing,
+        history=history,
+        verbose=verbose,
     )
-    return call.run(problem, _solve, as_point(x0), args, choices, settings)
+    return call.run(problem, _solve, as_point(x0), args, choices, settings, prints=verbose)
 
 
 def _solve(
@@ -70,4 +76,7 @@ def _solve(
         lambda instance: kernels.as_one(lambda: driver.run(instance)),
         functools.partial(sensitivity.tangent, driver),
     )
-    return run(instance).solution(driver.program)
+    solution = run(instance).solution(driver.program)
+    if driver.logger.verbose:
+        display.on_host(display.print_summary, solution)
+    return solution

@@ -1,6 +1,7 @@
 """Run many solves through a few slots, which stay in the cache and never wait for stragglers."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,14 @@ from jaxip.driver import Driver, Instance
 from jaxip.outcome import Answer, Outcome
 from jaxip.sensitivity import Tangents
 
+CPU_WORKING_SET = 2**15  # Matrix entries over all slots, which should stay in one core's cache.
+CPU_SLOTS = (8, 256)
+ACCELERATOR_WORKING_SET = 2**25
+ACCELERATOR_SLOTS = (8, 2**16)
+REPORTS = 100  # A call to the host costs as much as several small solves.
 REFILL_SHARE = 0.25  # Slots are refilled once this share of them is idle.
+
+Report = Callable[[Array], None]  # Takes the number of finished instances.
 
 
 class Pool(NamedTuple):
@@ -23,6 +31,10 @@ class Pool(NamedTuple):
     busy: Array
     states: Any
     outcomes: Outcome
+
+    @property
+    def finished(self) -> Array:
+        return self.started - count(jnp.sum(self.busy))
 
 
 def fetch(instances: PyTree, batched: PyTree, indices: Array) -> PyTree:
@@ -34,16 +46,34 @@ def fetch(instances: PyTree, batched: PyTree, indices: Array) -> PyTree:
     return jax.tree.map(take, instances, batched)
 
 
+def example(instances: PyTree, batched: PyTree) -> PyTree:
+    """Values with the types of one instance's."""
+
+    def one(leaf: Array, wide: bool) -> Array:
+        return jnp.zeros_like(leaf, shape=leaf.shape[1:]) if wide else leaf
+
+    return jax.tree.map(one, instances, batched)
+
+
 class Slots(NamedTuple):
-    """`total` instances in `width` slots. `batched` flags the leaves that lead with them."""
+    """`total` instances to solve. `batched` flags the leaves that lead with them."""
 
     driver: Driver
     batched: Instance
     total: int
-    width: int
+    report: Report | None
+
+    @property
+    def width(self) -> int:
+        """How many instances to work on at once."""
+        on_cpu = jax.default_backend() == "cpu"
+        entries = self.driver.solver.entries(self.driver.program.kkt_size)
+        fewest, most = CPU_SLOTS if on_cpu else ACCELERATOR_SLOTS
+        fitting = (CPU_WORKING_SET if on_cpu else ACCELERATOR_WORKING_SET) // entries
+        return max(1, min(self.total, most, max(fewest, fitting // fewest * fewest)))
 
     def run(self, instances: Instance) -> Outcome:
-        driver, batched, total, width = self
+        driver, batched, total, width = self.driver, self.batched, self.total, self.width
 
         def refill(pool: Pool) -> tuple[Pool, Instance]:
             newcomers = pool.started + jnp.cumsum(~pool.busy, dtype=jnp.int32) - 1
@@ -57,6 +87,7 @@ class Slots(NamedTuple):
             return Pool(started, occupants, pool.busy | entering, states, pool.outcomes), current
 
         def work(pool: Pool) -> Pool:
+            self._tell(pool.started == 0, pool)
             pool, current = refill(pool)
 
             def advance(states: Any) -> Any:
@@ -78,13 +109,13 @@ class Slots(NamedTuple):
                 pool.outcomes,
                 results,
             )
-            return Pool(pool.started, pool.occupants, pool.busy & ~done, states, outcomes)
+            retired = Pool(pool.started, pool.occupants, pool.busy & ~done, states, outcomes)
+            self._tell(self._stage(retired) < self._stage(pool), retired)
+            return retired
 
-        example = jax.tree.map(
-            lambda a, wide: jnp.zeros_like(a, shape=a.shape[1:]) if wide else a, instances, batched
-        )
-        state = zeros_like_result(lambda: driver.start(example))
-        outcome = zeros_like_result(lambda: driver.finish(example, state))
+        one = example(instances, batched)
+        state = zeros_like_result(lambda: driver.start(one))
+        outcome = zeros_like_result(lambda: driver.finish(one, state))
         empty = Pool(
             count(0),
             jnp.zeros(width, jnp.int32),
@@ -99,9 +130,16 @@ class Slots(NamedTuple):
             lambda pool: (pool.started < total) | jnp.any(pool.busy), work, empty
         ).outcomes
 
+    def _stage(self, pool: Pool) -> Array:
+        return (self.total - pool.finished - 1) // max(1, self.total // REPORTS)
+
+    def _tell(self, due: Array, pool: Pool) -> None:
+        if self.report is not None:
+            jax.lax.cond(due, self.report, lambda _: None, pool.finished)
+
     def tangent(self, instances: Instance, outcomes: Outcome, tangents: Tangents) -> Answer:
         """The derivative of every answer, one slotful at a time."""
-        driver, batched, total, width = self
+        driver, batched, total, width = self.driver, self.batched, self.total, self.width
         if not total:
             return outcomes.answer
         flags = jax.tree.leaves(batched)

@@ -42,6 +42,32 @@ class Stats(NamedTuple):
     negative_curvature_steps: Array
 
 
+class History(NamedTuple):
+    """One entry per iteration, from the start at index 0 to `stats.iterations`.
+
+    Each array has `max_iter + 1` entries. Those after the last iteration are NaN, false or zero.
+    The fields from `step_size` on describe the step that led to the point.
+    """
+
+    x: PyTree
+    objective: Array
+    feasibility: Array
+    stationarity: Array
+    complementarity: Array
+    barrier: Array
+    """The largest barrier parameter, in the objective's units."""
+    restoration: Array
+    """Whether the solve was minimising the violation alone."""
+    step_size: Array
+    """The largest change in a variable."""
+    step_fraction: Array
+    """The share of the intended step that was taken."""
+    shift: Array
+    """What was added to the scaled Hessian's diagonal to make the step's model convex."""
+    negative_curvature: Array
+    evaluations: Array
+
+
 class Notes(NamedTuple):
     """Private: what a warm start and a message need beyond the public fields."""
 
@@ -78,7 +104,7 @@ class Solution:
     regular: Array
     residuals: Residuals
     stats: Stats
-    history: PyTree
+    history: History | None
     _notes: Notes
 
     @property

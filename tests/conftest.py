@@ -11,6 +11,8 @@ os.environ["XLA_FLAGS"] = " ".join(
     ]
 )
 
+os.environ["MPLBACKEND"] = "agg"
+
 import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)

@@ -20,16 +20,8 @@ class Stack:
     array: Any
     axis: int = dataclasses.field(metadata={"static": True})
 
-    @property
-    def size(self) -> int:
-        return self.array.shape[self.axis]
-
     def leading(self) -> jax.Array:
         return jnp.moveaxis(self.array, self.axis, 0)
-
-    def example(self) -> jax.Array:
-        """A value of one instance's type."""
-        return jnp.zeros_like(self.array, shape=self.leading().shape[1:])
 
 
 def is_stack(node: Any) -> bool:

@@ -8,6 +8,7 @@ from jax import Array
 from jaxip.control import epsilon, join, largest
 from jaxip.model.standard import OUTSIDE, Form, Linearization, Model
 from jaxip.parts.iterate import Iterate, inward
+from jaxip.solution import Residuals
 
 GAP_ROUNDING = 4.0  # A row's distance to its limit is known only to this many rounding errors.
 CANCELLATION = 0.1  # Times the rounding error of its largest term, the least error of a sum.
@@ -33,6 +34,10 @@ class Errors(NamedTuple):
     """The same, or that of the scaled problem if larger. Tiny units cannot hide this one."""
     barrier_unit: Array
     """Times `tol`, the scaled barrier parameter that is small enough."""
+
+    @property
+    def residuals(self) -> Residuals:
+        return Residuals(largest(self.violations), largest(self.stationarity), self.complementarity)
 
 
 def measure(

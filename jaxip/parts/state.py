@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import (
-    count,
-)
+from jaxip.control import count
 from jaxip.model.standard import Form
 from jaxip.parts.diagnosis import NONE, Finding
 from jaxip.parts.iterate import Iterate
 from jaxip.parts.lessons import Lessons
+from jaxip.parts.log import Log
 from jaxip.parts.optimality import Errors
 from jaxip.parts.progress import Progress
 from jaxip.parts.protocol import Context, Step
@@ -46,6 +45,7 @@ class State(NamedTuple):
     status: Array
     stats: Stats
     report: Report
+    log: Log | None
 
     @property
     def running(self) -> Array:

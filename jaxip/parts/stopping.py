@@ -6,11 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import (
-    all_finite,
-    count,
-    select,
-)
+from jaxip.control import all_finite, count, select
 from jaxip.linalg.kkt import KKT
 from jaxip.model.standard import Linearization, Model
 from jaxip.parts import curvature, optimality, progress

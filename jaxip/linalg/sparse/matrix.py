@@ -108,7 +108,7 @@ class Lines:
     def __init__(self, lines: np.ndarray, across: np.ndarray, count: int) -> None:
         order, lengths = np.argsort(lines, kind="stable"), np.bincount(lines, minlength=count)
         ranks = np.arange(len(lines)) - (np.cumsum(lengths) - lengths)[lines[order]]
-        depth = np.sum(SCATTER_COST * np.bincount(ranks) > count)
+        depth = int(np.sum(SCATTER_COST * np.bincount(ranks) > count))
         fits, self.lines, self.across = ranks < depth, lines, across
         self.table = np.full((depth, count), len(lines), np.int32)
         self.table[ranks[fits], lines[order[fits]]] = order[fits]
