@@ -12,7 +12,7 @@ jobs.pin_to_one_core()
 import jax  # noqa: E402
 
 import jaxip  # noqa: E402
-from bench import timing, workloads  # noqa: E402
+from bench import peers, timing, workloads  # noqa: E402
 
 CASES = ["case118_ieee", "case300_ieee", "case1354_pegase"]
 STEPS = [2_000, 20_000]  # Five variables each.
@@ -31,7 +31,7 @@ def solve(name, workload):
 
 def compare(name, workload):
     ours, per_iteration = solve(name, workload)
-    theirs = timing.peer("ipopt", workload.symbolic, workload.parameters)
+    theirs = peers.measure("Ipopt", workload.symbolic, workload.parameters)
     same = timing.agreement(ours.result.objective[None], theirs.result) == 1
     print(
         f"  Ipopt {theirs.warm:.3f} s warm, {theirs.first:.1f} s to build; same objective: {same}"

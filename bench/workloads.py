@@ -12,6 +12,8 @@ class Symbolic(NamedTuple):
     nlp: dict
     x0: np.ndarray
     limits: dict
+    staged: bool = False
+    """Whether the rows are in the order in which fatrop can find a control problem's stages."""
 
 
 class Workload(NamedTuple):
@@ -95,11 +97,18 @@ def unicycle(steps, instances):
 
     def symbolic():
         plan, first = ca.SX.sym("plan", steps, 5), ca.SX.sym("first", 3)
-        rows = ca.vertcat(*defects(ca, plan, first), intrusion(plan))
-        nlp = {"x": ca.vec(plan.T), "p": first, "f": cost(ca, plan), "g": rows}
-        lower_rows = np.concatenate([np.zeros(3 * steps), np.full(steps, -np.inf)])
+        *begin, along_x, along_y, turns = defects(ca, plan, first)
+        moves, clearance = ca.horzcat(along_x, along_y, turns), intrusion(plan)
+        rows, lower_rows = [], []
+        for step in range(steps):
+            zeros = ca.vertsplit(moves[step, :].T) if step < steps - 1 else []
+            zeros += [] if step else begin
+            rows += [*zeros, clearance[step]]
+            lower_rows += [0] * len(zeros) + [-np.inf]
+        nlp = {"x": ca.vec(plan.T), "p": first, "f": cost(ca, plan), "g": ca.vertcat(*rows)}
         upper = np.tile(limit, steps)
-        return Symbolic(nlp, x0.ravel(), {"lbx": -upper, "ubx": upper, "lbg": lower_rows, "ubg": 0})
+        limits = {"lbx": -upper, "ubx": upper, "lbg": lower_rows, "ubg": 0}
+        return Symbolic(nlp, x0.ravel(), limits, staged=True)
 
     low, high = [-3.3, 0, -0.3], [-2.7, 0.5, 0.3]
     return Workload(

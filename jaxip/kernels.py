@@ -64,8 +64,12 @@ def as_one(compute: Callable[[], T]) -> T:
     """
     closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
 
-    def one_kernel(inputs: list[Any]) -> list[Array]:
+    def plain(inputs: list[Any]) -> list[Array]:
         return jax.core.eval_jaxpr(closed.jaxpr, inputs)
+
+    # XLA aborts if it simplifies away the last use of a kernel's input. An inner call is a use.
+    def one_kernel(inputs: list[Any]) -> list[Array]:
+        return set_xla_metadata(jax.jit(plain)(inputs), inlineable=False)
 
     @jax.custom_batching.custom_vmap
     def hinted(inputs: list[Any]) -> list[Array]:
@@ -75,10 +79,10 @@ def as_one(compute: Callable[[], T]) -> T:
     # Batching brings in scatters and larger sums, so it drops the hint.
     @hinted.def_vmap
     def batched(_: int, flags: list[Any], inputs: list[Any]) -> tuple[list[Array], list[bool]]:
-        outputs = jax.vmap(one_kernel, ([0 if flag else None for flag in flags[0]],))(inputs)
+        outputs = jax.vmap(plain, ([0 if flag else None for flag in flags[0]],))(inputs)
         return outputs, [True] * len(outputs)
 
-    run = hinted if hinting() and _embeddable(closed.jaxpr) else one_kernel
+    run = hinted if hinting() and _embeddable(closed.jaxpr) else plain
     return jax.tree.unflatten(jax.tree.structure(shapes), run(closed.consts))
 
 

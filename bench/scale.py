@@ -1,0 +1,116 @@
+"""How a batch scales, and what a call costs. Each measurement needs a process of its own.
+
+python -m bench.scale stragglers | million | devices | calls
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+
+from bench import jobs
+
+if sys.argv[1:] != ["devices"]:
+    jobs.pin_to_one_core()
+
+import jax  # noqa: E402
+import jax.numpy as jnp  # noqa: E402
+import numpy as np  # noqa: E402
+
+import jaxip  # noqa: E402
+from bench import peers, timing, workloads  # noqa: E402
+
+INSTANCES = 100_000
+STRAGGLER_SHARE, STRAGGLER_FACTOR = 0.01, 10
+PEER_INSTANCES = 256
+
+
+def sweep(instances, **options):
+    problem, x0, parameters, _ = workloads.hs71(instances)
+    return lambda: jaxip.solve_batch(problem, x0, parameters, in_axes=(None, 0), **options)
+
+
+def stragglers():
+    """HS71 plus Rosenbrock's valley in two more variables, which stragglers start far along."""
+    hs71, x0, parameters, _ = workloads.hs71(INSTANCES)
+    problem = jaxip.Problem(
+        lambda v, p: hs71.objective(v[0], p) + valley(v[1]),
+        lambda v, p: hs71.eq(v[0], p),
+        lambda v, p: hs71.ineq(v[0], p),
+        bounds=((1.0, None), (5.0, None)),
+    )
+
+    def solve(distances):
+        starts = x0, np.stack([-distances, distances**2], axis=1)
+        return jaxip.solve_batch(problem, starts, parameters, in_axes=((None, 0), 0))
+
+    def valley(y):
+        return 100 * (y[1] - y[0] ** 2) ** 2 + (1 - y[0]) ** 2
+
+    near, trials = np.full(INSTANCES, -1.0), np.linspace(1, 100, INSTANCES)
+    usual = solve(near).stats.iterations.mean()
+    long_enough = trials[solve(trials).stats.iterations >= STRAGGLER_FACTOR * usual]
+    slow = np.random.default_rng(0).random(INSTANCES) < STRAGGLER_SHARE
+    far = np.where(slow, np.resize(long_enough[: slow.sum()], INSTANCES), near)
+    without, mixed = (timing.measure(lambda d=d: solve(d), 3) for d in (near, far))
+    counts = mixed.result.stats.iterations
+    print(mixed.result.message)
+    print(f"{slow.mean():.1%} take {counts[slow].mean():.0f} iterations, the others {usual:.1f}")
+    print(f"the batch takes {mixed.warm / without.warm:.2f} times as long with them")
+
+
+def million():
+    small, large = (timing.measure(sweep(size), 2) for size in (INSTANCES, 10 * INSTANCES))
+    print(large.result.message)
+    print(f"time per instance: {large.warm / small.warm / 10:.2f} times that of {INSTANCES}")
+    print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
+
+
+def one_core():
+    print(timing.measure(sweep(INSTANCES)).warm)
+
+
+def devices():
+    alone = float(_child("one_core"))
+    jax.config.update("jax_num_cpu_devices", 2)
+    mesh = jax.sharding.Mesh(jax.devices("cpu"), "instances")
+    both = timing.measure(sweep(INSTANCES, mesh=mesh))
+    print(f"two devices give {alone / both.warm:.2f} times the throughput of one core")
+
+
+def first_call():
+    problem, x0, parameters, _ = workloads.hs71(1)
+    print(timing.measure(lambda: jaxip.solve(problem, x0, parameters[0]), 0).first)
+
+
+def first_batch():
+    print(timing.measure(sweep(8192), 0).first)
+
+
+def calls():
+    problem, x0, parameters, symbolic = workloads.hs71(PEER_INSTANCES)
+    ipopt = peers.measure("Ipopt", symbolic, parameters).warm / PEER_INSTANCES
+    for name in ("first_call", "first_batch"):
+        with tempfile.TemporaryDirectory() as folder:
+            cold = float(_child(name))
+            cached = [float(_child(name, JAX_COMPILATION_CACHE_DIR=folder)) for _ in range(2)][-1]
+        for label, seconds in ((name, cold), ("  from the persistent cache", cached)):
+            print(f"{label}: {seconds:.1f} s, or {seconds / ipopt:.0f} of Ipopt's solves")
+
+    # With no iterations to run, what is left is mostly the call.
+    x0, p = jnp.asarray(x0), jnp.asarray(parameters[0])
+    eager = timing.measure(lambda: jaxip.solve(problem, x0, p, max_iter=0), 1000).warm
+    print(f"a repeated eager call with max_iter=0: {eager * 1e6:.0f} us")
+
+
+def _child(name, **environment):
+    command = [sys.executable, "-m", "bench.scale", name]
+    return subprocess.check_output(command, env=os.environ | environment)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    commands = stragglers, million, devices, calls, one_core, first_call, first_batch
+    chosen = [command for command in commands if [command.__name__] == sys.argv[1:]]
+    chosen[0]() if chosen else sys.exit(__doc__)

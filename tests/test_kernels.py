@@ -1,0 +1,39 @@
+"""Hints to the compiler change no value, and survive what it simplifies."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxip import kernels
+
+
+def double(x):
+    return lax.while_loop(lambda v: v[0] < 9, lambda v: 2 * v, x)
+
+
+FUNCTIONS = {
+    "an input times zero": lambda x, p, n: double(x) + 0 * n,
+    "a branch never taken": lambda x, p, n: jnp.where(True, double(x), p),
+    "an empty slice": lambda x, p, n: double(x) + p[:0].sum(),
+    "an unused half of a barrier": lambda x, p, n: double(lax.optimization_barrier((x, p))[0]),
+    "an input passed through": lambda x, p, n: (double(x), p, jnp.ones(2)),
+    "a kernel in a kernel": lambda x, p, n: kernels.as_one(lambda: double(x) + 0 * n) * p,
+    "a stored value": lambda x, p, n: kernels.store(jnp.sin(p)) * double(x),
+    "a sort, which no kernel can hold": lambda x, p, n: jnp.sort(double(x) - p),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_one_kernel_gives_the_same_values(name):
+    function, inputs = FUNCTIONS[name], (np.ones(3), np.arange(3.0), 1)
+    hinted = jax.jit(lambda *inputs: kernels.as_one(lambda: function(*inputs)))
+    chex.assert_trees_all_close(hinted(*inputs), function(*inputs))
+
+
+@pytest.mark.parametrize("clip, expected", [(True, [3, 0, 12]), (False, [3, 0, 4])])
+def test_adding_rows_treats_indices_out_of_range_as_a_scatter_does(clip, expected):
+    indices, rows = jnp.array([[0], [0], [2], [7]]), jnp.array([[1.0], [2], [4], [8]])
+    assert kernels.add_rows(jnp.zeros((3, 1)), indices, rows, clip).ravel().tolist() == expected
