@@ -132,7 +132,7 @@ def run(
 
     def attempt(trace_ints: bool) -> Any:
         arrays, layout = split(x0, args, choices, trace_ints)
-        eager = _is_eager()
+        eager = is_eager()
         key = (body, layout, eager)
         compiled = cache.get(key) or jit(functools.partial(body, problem, layout), eager)
         if layout.x.immutable and layout.arguments.immutable:
@@ -162,7 +162,8 @@ def jit(function: Callable[..., T], eager: bool) -> Callable[..., T]:
     return jax.jit(in_full_precision(function), compiler_options=options)
 
 
-def _is_eager() -> bool:
+def is_eager() -> bool:
+    """Whether no JAX transformation is under way."""
     current = get_opaque_trace_state()
     with jax.core.eval_context():
         return current == get_opaque_trace_state()

@@ -67,13 +67,14 @@ def as_one(compute: Callable[[], T]) -> T:
     def plain(inputs: list[Any]) -> list[Array]:
         return jax.core.eval_jaxpr(closed.jaxpr, inputs)
 
-    # XLA aborts if it simplifies away the last use of a kernel's input. An inner call is a use.
+    # XLA aborts if a kernel does not use an input. An inner call is a use that it cannot simplify
+    # away, and the barrier keeps it from replacing an input with a constant.
     def one_kernel(inputs: list[Any]) -> list[Array]:
         return set_xla_metadata(jax.jit(plain)(inputs), inlineable=False)
 
     @jax.custom_batching.custom_vmap
     def hinted(inputs: list[Any]) -> list[Array]:
-        outputs = jax.jit(one_kernel)(inputs)
+        outputs = jax.jit(one_kernel)(lax.optimization_barrier(inputs))
         return set_xla_metadata(outputs, inlineable=False, xla_cpu_small_call=True)
 
     # Batching brings in scatters and larger sums, so it drops the hint.

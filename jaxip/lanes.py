@@ -129,6 +129,8 @@ class _Lanes(NamedTuple):
             return self.evaluate(equation.params["jaxpr"], inputs)
         if not any(value.batched for value in inputs):
             return [Value(output, False) for output in bind(equation, arrays)]
+        if name == "optimization_barrier":
+            return list(map(Value, bind(equation, arrays), (value.batched for value in inputs)))
         if name == "custom_vmap_call":
             return self.evaluate(equation.params["call"], inputs)
         if name == "cond":

@@ -1,13 +1,16 @@
 """Solve one instance."""
 
+import dataclasses
 import functools
 from typing import Any
 
 from jaxip import call, display, kernels, options, sensitivity
 from jaxip.control import PyTree
+from jaxip.driver import Instance
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.inputs import as_point
+from jaxip.outcome import Outcome
 from jaxip.parts.protocol import Method
 from jaxip.parts.settings import Settings
 from jaxip.problem import Problem
@@ -65,18 +68,28 @@ def solve(
         history=history,
         verbose=verbose,
     )
-    return call.run(problem, _solve, as_point(x0), args, choices, settings, prints=verbose)
+    body = _Single(one_kernel=not call.is_eager())
+    return call.run(problem, body, as_point(x0), args, choices, settings, prints=verbose)
 
 
-def _solve(
-    problem: Problem, layout: call.Layout, arrays: call.Arrays, settings: Settings
-) -> Solution:
-    driver, instance = call.set_up(problem, layout, arrays, settings, batched=False)
-    run = sensitivity.differentiable(
-        lambda instance: kernels.as_one(lambda: driver.run(instance)),
-        functools.partial(sensitivity.tangent, driver),
-    )
-    solution = run(instance).solution(driver.program)
-    if driver.logger.verbose:
-        display.on_host(display.print_summary, solution)
-    return solution
+@dataclasses.dataclass(frozen=True)
+class _Single:
+    """The function to compile."""
+
+    one_kernel: bool
+    """One kernel runs faster but compiles slower, which pays inside a user's own program."""
+
+    def __call__(
+        self, problem: Problem, layout: call.Layout, arrays: call.Arrays, settings: Settings
+    ) -> Solution:
+        driver, instance = call.set_up(problem, layout, arrays, settings, batched=False)
+
+        def run(instance: Instance) -> Outcome:
+            loop = functools.partial(driver.run, instance)
+            return kernels.as_one(loop) if self.one_kernel else loop()
+
+        rule = functools.partial(sensitivity.tangent, driver)
+        solution = sensitivity.differentiable(run, rule)(instance).solution(driver.program)
+        if driver.logger.verbose:
+            display.on_host(display.print_summary, solution)
+        return solution

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from jax import lax
 
+import jaxip
 from jaxip import kernels
+from tests.problems import close
 
 
 def double(x):
@@ -31,6 +33,12 @@ def test_one_kernel_gives_the_same_values(name):
     function, inputs = FUNCTIONS[name], (np.ones(3), np.arange(3.0), 1)
     hinted = jax.jit(lambda *inputs: kernels.as_one(lambda: function(*inputs)))
     chex.assert_trees_all_close(hinted(*inputs), function(*inputs))
+
+
+def test_kernels_may_read_constant_indices():
+    first, second = np.random.default_rng(0).integers(0, 57, (2, 3000))
+    problem = jaxip.Problem(lambda x: jnp.sum((x[first] * x[second] - 4) ** 2))
+    close(jaxip.solve(problem, np.ones(57), linear_solver=jaxip.Sparse()).x, 2)
 
 
 @pytest.mark.parametrize("clip, expected", [(True, [3, 0, 12]), (False, [3, 0, 4])])

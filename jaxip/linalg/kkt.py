@@ -199,7 +199,9 @@ class KKT(NamedTuple):
         n, equalities = jacobian.variables, jacobian.equalities
         matrix, compliance = self.matrix, system.compliance(self.shift)
         right = join([top[:n], bottom + jacobian.on_rows(compliance * top[n:])])
-        solution = matrix.scale * self._refined(matrix, matrix.scale * right)
+        right *= matrix.scale
+        scaled, _ = self._refined(matrix, right, epsilon(right) ** REFINED * largest(right))
+        solution = matrix.scale * scaled
         x, y = solution[:n], solution[n:]
         # Each of the two equations for a slack cancels badly where the other is accurate.
         from_row = (jacobian.inner.times(x) - system.row_diagonal * y - bottom)[equalities:]
@@ -246,12 +248,11 @@ class KKT(NamedTuple):
         matrix = self.matrix
         if self.system.solver.pivots(matrix.diagonal.size):
             return self.inertia.dependent > 0
-        right = generic(matrix.diagonal)
-        return largest(right - matrix.times(self._refined(matrix, right))) > UNSOLVED
+        return self._refined(matrix, generic(matrix.diagonal), UNSOLVED)[1] > UNSOLVED
 
-    def _refined(self, matrix: Saddle, right: Array) -> Array:
+    def _refined(self, matrix: Saddle, right: Array, target: Array | float) -> tuple[Array, Array]:
+        """A solution whose residual is at most `target` if it can be, and the last residual."""
         solver = self.system.solver
-        target = epsilon(right) ** REFINED * largest(right)
         # Refining would undo a modification that the factorisation made on purpose.
         refinable = self.factors.inertia.convex
 
@@ -264,4 +265,5 @@ class KKT(NamedTuple):
             return jnp.where(size > error, solution, better), left, size, again
 
         start = jnp.zeros_like(right), right, scalar(jnp.inf, right), flag(True)
-        return repeat(lambda carry: carry[3], refine, start, MAX_REFINEMENTS)[0]
+        solution, _, error, _ = repeat(lambda carry: carry[3], refine, start, MAX_REFINEMENTS)
+        return solution, error
