@@ -158,8 +158,8 @@ def run(
 
 def jit(function: Callable[..., T], eager: bool) -> Callable[..., T]:
     """`jax.jit`, with the settings that suit a solve."""
-    options = _compiler_options() if eager else None
-    return jax.jit(in_full_precision(function), compiler_options=options)
+    options = dict(pair for pair in CPU_COMPILER_OPTIONS.items() if eager and _xla_knows(*pair))
+    return jax.jit(in_full_precision(function), compiler_options=options or None)
 
 
 def is_eager() -> bool:
@@ -170,10 +170,9 @@ def is_eager() -> bool:
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any] | None:
-    """The options above, if this XLA knows them."""
+def _xla_knows(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=CPU_COMPILER_OPTIONS).lower().compile()
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return None
-    return CPU_COMPILER_OPTIONS
+        return False
+    return True

@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxip import kernels
 from jaxip.control import PyTree, select, varying, while_loop
-from jaxip.primitives import ELEMENTWISE, Equation, bind, spread_through_scan
+from jaxip.primitives import ELEMENTWISE, Equation, bind, carry_span, spread_through_scan
 
 # Their parameters count axes from the front, so one more axis at the back changes nothing.
 AXIS_BLIND = frozenset(
@@ -247,7 +247,7 @@ class _Lanes(NamedTuple):
         ]
 
     def scan(self, params: dict[str, Any], inputs: list[Value]) -> list[Value]:
-        first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
+        first, last = carry_span(params)
         # Counters stay shared, so that what they index is a slice and not a gather.
         flags, _ = spread_through_scan(params, [value.batched for value in inputs])
 

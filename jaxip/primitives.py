@@ -22,11 +22,20 @@ def bind(equation: Equation, arrays: Sequence[Any], **changes: Any) -> list[Arra
     return outputs if equation.primitive.multiple_results else [outputs]
 
 
+def carry_span(params: dict[str, Any]) -> tuple[int, int]:
+    """Where the carry begins and ends among a scan's inputs. JAX has recorded this in two ways."""
+    if "ft_in" in params:
+        constants, carry, _ = map(len, params["ft_in"].unpack())
+    else:
+        constants, carry = params["num_consts"], params["num_carry"]
+    return constants, constants + carry
+
+
 def spread_through_scan(
     params: dict[str, Any], flags: Sequence[bool]
 ) -> tuple[list[bool], list[bool]]:
     """Which inputs and which outputs of a scan's body may depend on its flagged inputs."""
-    first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
+    first, last = carry_span(params)
     inputs = list(flags)
     for _ in range(last - first):
         outputs = _reached(params["jaxpr"], inputs)

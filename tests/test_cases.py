@@ -1,5 +1,7 @@
 """Kinds of problem that trip solvers, each with its right answer."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -227,3 +229,19 @@ def test_a_loop_of_eager_solves_traces_once():
     problem = Problem(lambda x, p: traces.append(None) or (x - p) ** 2)
     close([solve(problem, 0.0, p).x for p in range(100)], np.arange(100))
     assert len(traces) == 1
+
+
+def test_a_feasible_set_of_one_point_has_no_multipliers_but_is_solved():
+    solution = solve_plane(plane(SUM, [(1, BOWL, 1)], y=(1, INF)), (0.5, 2))
+    assert solution.success
+    close(solution.x, [0, 1], 1e-3)
+
+
+def test_huge_multipliers_that_cancel_prove_nothing():
+    data = plane(BOWL, [(0, SUM, 0)] * 2)
+    solution = solve_plane(data)
+    huge = solution.multipliers._replace(ineq=jnp.array([1e30, -1e30]))
+    assert not solve_plane(
+        data, dataclasses.replace(solution, multipliers=huge), max_iter=0
+    ).success
+    assert solve_plane(data, solution, max_iter=0).success

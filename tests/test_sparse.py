@@ -24,7 +24,7 @@ def test_inertia_and_solution_match_numpy(shift):
     matrix += matrix.T + np.diag(np.repeat([shift, -0.1], [VARIABLES, ROWS]))
     schedule = Schedule(eliminate(sparse.csr_array(matrix != 0), np.inf), VARIABLES, 10)
     rows, columns = np.nonzero(np.tril(matrix))
-    values = np.zeros(schedule.spare + 1)
+    values = np.zeros(schedule.stored)
     values[schedule.place(rows, columns)] = matrix[rows, columns]
     inertia, factors = jax.jit(schedule.factor)(values, 1e-12)
     assert inertia.negative == np.sum(np.linalg.eigvalsh(matrix) < 0) - ROWS

@@ -27,7 +27,7 @@ from jaxip.model.sparsity.values import (
     take,
     union,
 )
-from jaxip.primitives import Equation, bind, spread_through_scan
+from jaxip.primitives import Equation, bind, carry_span, spread_through_scan
 
 CALLS = {
     "jit": "jaxpr",
@@ -126,8 +126,7 @@ def _branch(equation: Equation, inputs: list[Value]) -> list[Value]:
 def _scan(equation: Equation, inputs: list[Value]) -> list[Value] | None:
     """Unroll the loop."""
     params = equation.params
-    length, first = params["length"], params["num_consts"]
-    last = first + params["num_carry"]
+    length, (first, last) = params["length"], carry_span(params)
     if length * len(params["jaxpr"].eqns) > MOST_UNROLLED:
         return None
 
