@@ -10,14 +10,18 @@ from matplotlib import pyplot
 import jaxip
 from jaxip import plot
 from tests.problems import (
+    BOWL,
     HS71,
     HS71_START,
+    INF,
     INFEASIBLE,
     PLANE,
     SADDLE,
+    SUM,
     SYMMETRIC,
     close,
     hs71_sweep,
+    plane,
     solve_plane,
 )
 
@@ -54,6 +58,11 @@ def test_the_history_runs_from_the_start_to_the_solution():
     assert history.stationarity[last] == solution.residuals.stationarity
     assert history.negative_curvature.sum() == solution.stats.negative_curvature_steps > 0
     assert history.objective.shape == (100,) and np.isnan(history.objective[last + 1 :]).all()
+
+
+def test_a_full_step_from_a_feasible_point_shows_as_one():
+    solution = watched(plane(BOWL, [(1, SUM, 1)], x=(0, INF)))
+    assert solution.history.step_fraction[solution.stats.iterations] == 1
 
 
 def test_a_history_needs_a_constant_length():

@@ -111,15 +111,14 @@ class GradientFlow(Method):
             fraction,
         )
         moved = newton.advance(iterate, trial.point, direction, fraction, barrier.keep(iterate))
-        curved = bend.found & trial.accepted
-        useful = fraction * newton.reach(context, row_change)
         return Step(
             moved,
             state,
-            useful,
+            fraction,
             trial.evaluations,
-            curved,
+            curved=bend.found & trial.accepted,
             estimate_multipliers=fraction < SHORT_STEP,
+            reach=newton.reach(context, row_change),
         )
 
     def _negative_curvature(

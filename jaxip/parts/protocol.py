@@ -68,6 +68,8 @@ class Step(NamedTuple):
     """Beyond the one that the driver made."""
     estimate_multipliers: Any = np.False_
     """Whether the next iteration should begin with least-squares multipliers."""
+    reach: Any = 1.0
+    """The share of the violation that the intended step would remove, to first order."""
 
 
 class Method:

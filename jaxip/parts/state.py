@@ -57,7 +57,7 @@ class State(NamedTuple):
 
     def after(self, step: Step, context: Context) -> "State":
         progress = self.progress.after_step(self.iterate, step.iterate)
-        fraction = jnp.where(progress.still > 0, 0.0, step.fraction)
+        fraction = jnp.where(progress.still > 0, 0.0, step.fraction * step.reach)
         return self._replace(
             iterate=step.iterate,
             previous=self.iterate,
