@@ -42,28 +42,30 @@ def measure(workload, batched):
     def repeated(stage):
         def once(inputs):
             if batched:
-                return lanes.apply(stage, inputs, [True] * len(inputs), jnp.ones(width, bool))
+                return lanes.apply(stage, inputs, flags[: len(inputs)], jnp.ones(width, bool))
             return stage(*inputs)
 
-        def loop(inputs, nothing):
-            # Inputs that seem to change keep XLA from moving the stage out of the loop.
-            def trip(number, _):
-                nudge = number * nothing
-                return once(jax.tree.map(lambda a: a + nudge if a.dtype == float else a, inputs))
+        def loop(*inputs):
+            # A barrier shared with the counter keeps XLA from moving the stage out of the loop.
+            def trip(carry):
+                number, same = jax.lax.optimization_barrier((carry[0], inputs))
+                return number + 1, once(same)
 
-            return jax.lax.fori_loop(0, REPEATS, trip, zeros_like_result(lambda: once(inputs)))
+            start = 0, zeros_like_result(lambda: once(inputs))
+            return jax.lax.while_loop(lambda carry: carry[0] < REPEATS, trip, start)[1]
 
         whole = loop if batched else lambda *inputs: kernels.as_one(lambda: loop(*inputs))
-        compiled = call.jit(whole, eager=batched)
-        return lambda *inputs: compiled(inputs, 0.0)
+        return call.jit(whole, eager=batched)
 
     def seconds(run, *inputs):
         return timing.measure(lambda: run(*inputs)).warm / REPEATS / width
 
+    shared = jax.tree.map(lambda _: False, instance)
+    flags = [shared._replace(parameters=[True, *shared.parameters[1:]]), True]
     if batched:
-        instance = jax.tree.map(
-            lambda a: jnp.repeat(jnp.asarray(a)[..., None], width, -1), instance
-        )
+        # Equal instances take no rare branch and leave no slot idle.
+        copies = jnp.repeat(instance.parameters[0][..., None], width, -1)
+        instance = instance._replace(parameters=[copies, *instance.parameters[1:]])
     start, advance = repeated(driver.start), repeated(driver.advance)
     state = start(instance)
     for _ in range(WARM_UP):
