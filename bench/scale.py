@@ -48,11 +48,12 @@ def stragglers():
     def valley(y):
         return 100 * (y[1] - y[0] ** 2) ** 2 + (1 - y[0]) ** 2
 
-    near, trials = np.full(INSTANCES, -1.0), np.linspace(1, 100, INSTANCES)
+    near, trials = np.full(INSTANCES, -1.0), np.arange(10.0, 101, 10)
     usual = solve(near).stats.iterations.mean()
-    long_enough = trials[solve(trials).stats.iterations >= STRAGGLER_FACTOR * usual]
+    counts = solve(np.repeat(trials, INSTANCES // len(trials))).stats.iterations
+    long_enough = trials[counts.reshape(len(trials), -1).mean(1) >= STRAGGLER_FACTOR * usual]
     slow = np.random.default_rng(0).random(INSTANCES) < STRAGGLER_SHARE
-    far = np.where(slow, np.resize(long_enough[: slow.sum()], INSTANCES), near)
+    far = np.where(slow, long_enough[0], near)
     without, mixed = (timing.measure(lambda d=d: solve(d), 3) for d in (near, far))
     counts = mixed.result.stats.iterations
     print(mixed.result.message)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip import lanes, sensitivity
+from jaxip.backlog import Backlog
 from jaxip.control import PyTree, count, join, select, while_loop, zeros_like_result
 from jaxip.driver import Driver, Instance
 from jaxip.outcome import Answer, Outcome
@@ -25,7 +26,7 @@ Report = Callable[[Array], None]  # Takes the number of finished instances.
 
 
 class Pool(NamedTuple):
-    started: Array
+    backlog: Backlog
     occupants: Array
     """The instance in each slot."""
     busy: Array
@@ -33,8 +34,8 @@ class Pool(NamedTuple):
     outcomes: Outcome
 
     @property
-    def finished(self) -> Array:
-        return self.started - count(jnp.sum(self.busy))
+    def unfinished(self) -> Array:
+        return self.backlog.waiting + count(jnp.sum(self.busy))
 
 
 def fetch(instances: PyTree, batched: PyTree, indices: Array) -> PyTree:
@@ -76,30 +77,31 @@ class Slots(NamedTuple):
         driver, batched, total, width = self.driver, self.batched, self.total, self.width
 
         def refill(pool: Pool) -> tuple[Pool, Instance]:
-            newcomers = pool.started + jnp.cumsum(~pool.busy, dtype=jnp.int32) - 1
-            entering = ~pool.busy & (newcomers < total)
+            backlog, entering, newcomers = pool.backlog.admit(~pool.busy, total)
             occupants = jnp.where(entering, newcomers, pool.occupants)
             current = fetch(instances, batched, occupants)
             states = select(
                 entering, lanes.apply(driver.start, [current], [batched], entering), pool.states
             )
-            started = pool.started + count(jnp.sum(entering))
-            return Pool(started, occupants, pool.busy | entering, states, pool.outcomes), current
+            return Pool(backlog, occupants, pool.busy | entering, states, pool.outcomes), current
 
         def work(pool: Pool) -> Pool:
-            self._tell(pool.started == 0, pool)
+            self._tell(pool.backlog.started == 0, pool)
             pool, current = refill(pool)
 
-            def advance(states: Any) -> Any:
-                live = pool.busy & states.running
+            def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+                live, states = carry
                 stepped = lanes.apply(driver.advance, [current, states], [batched, True], live)
-                return select(live, stepped, states)
+                states = select(live, stepped, states)
+                running = pool.busy & states.running
+                leaving = pool.backlog.postpone(states.stats, running, running & ~live, total)
+                return running & ~leaving, states
 
-            least_busy = jnp.where(pool.started < total, int(width * (1 - REFILL_SHARE)), 0)
-            states = while_loop(
-                lambda states: jnp.sum(pool.busy & states.running) > least_busy,
+            least_busy = jnp.where(pool.backlog.waiting > 0, int(width * (1 - REFILL_SHARE)), 0)
+            live, states = while_loop(
+                lambda carry: jnp.sum(carry[0]) > least_busy,
                 advance,
-                pool.states,
+                (pool.busy & pool.states.running, pool.states),
             )
             done = pool.busy & ~states.running
             results = lanes.apply(driver.finish, [current, states], [batched, True], done)
@@ -109,7 +111,9 @@ class Slots(NamedTuple):
                 pool.outcomes,
                 results,
             )
-            retired = Pool(pool.started, pool.occupants, pool.busy & ~done, states, outcomes)
+            leaving = pool.busy & ~done & ~live
+            backlog = pool.backlog.settle(pool.occupants, states.stats, done, leaving, total)
+            retired = Pool(backlog, pool.occupants, live, states, outcomes)
             self._tell(self._stage(retired) < self._stage(pool), retired)
             return retired
 
@@ -117,7 +121,7 @@ class Slots(NamedTuple):
         state = zeros_like_result(lambda: driver.start(one))
         outcome = zeros_like_result(lambda: driver.finish(one, state))
         empty = Pool(
-            count(0),
+            Backlog.of(total),
             jnp.zeros(width, jnp.int32),
             jnp.zeros(width, bool),
             jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, width), leaf.dtype), state),
@@ -125,17 +129,15 @@ class Slots(NamedTuple):
         )
         if not total:
             return empty.outcomes
-        # Each round retires at least one instance, and each instance stops by `max_iter`.
-        return while_loop(
-            lambda pool: (pool.started < total) | jnp.any(pool.busy), work, empty
-        ).outcomes
+        # Each round frees a slot, and an instance enters at most twice and stops by `max_iter`.
+        return while_loop(lambda pool: pool.unfinished > 0, work, empty).outcomes
 
     def _stage(self, pool: Pool) -> Array:
-        return (self.total - pool.finished - 1) // max(1, self.total // REPORTS)
+        return (pool.unfinished - 1) // max(1, self.total // REPORTS)
 
     def _tell(self, due: Array, pool: Pool) -> None:
         if self.report is not None:
-            jax.lax.cond(due, self.report, lambda _: None, pool.finished)
+            jax.lax.cond(due, self.report, lambda _: None, self.total - pool.unfinished)
 
     def tangent(self, instances: Instance, outcomes: Outcome, tangents: Tangents) -> Answer:
         """The derivative of every answer, one slotful at a time."""

@@ -10,6 +10,8 @@ import pytest
 
 import jaxip
 from jaxip import Problem, Status, solve, solve_batch
+from jaxip.backlog import Backlog
+from jaxip.solution import Stats
 from tests.problems import (
     HS71,
     HS71_P,
@@ -21,6 +23,9 @@ from tests.problems import (
     close,
     hs71_sweep,
 )
+
+# Newton's step overshoots from afar, so distant starts backtrack.
+HYPERBOLA = Problem(lambda x, centre: jnp.sqrt(1 + (x - centre) ** 2))
 
 
 def sweep(many_p, **options):
@@ -53,6 +58,30 @@ def test_rare_branches_in_a_batch_agree_with_single_solves():
     singles = [solve(PLANE, *pair) for pair in zip(starts, instances, strict=True)]
     close(batch.x, [single.x for single in singles])
     assert batch.status.tolist() == [single.status for single in singles]
+
+
+@pytest.mark.parametrize("share", [0.01, 0.2], ids=["all postponed", "more than there is room for"])
+def test_postponed_instances_get_their_own_answers(share):
+    rng = np.random.default_rng(0)
+    hard = (rng.random(3000) < share) & (np.arange(3000) > 500)
+    centres = rng.random(hard.size)
+    starts = centres + np.where(hard, 30.0, 0.1)
+    batch = solve_batch(HYPERBOLA, starts, centres)
+    stats = batch.stats
+    assert batch.success.all() and ((stats.evaluations > stats.iterations + 1) == hard).all()
+    close(batch.x, centres)
+
+
+def test_only_unusually_costly_instances_are_postponed():
+    total, everyone = 1000, np.ones(64, bool)
+    usual = Stats(*np.full((4, 64), 5))
+    backlog, _, occupants = Backlog.of(total)._replace(started=np.int32(500)).admit(everyone, total)
+    backlog = backlog.settle(occupants, usual, everyone, ~everyone, total)
+    mixed = usual._replace(evaluations=usual.evaluations + (occupants == 507))
+    leaving = backlog.postpone(mixed, everyone, ~everyone, total)
+    backlog = backlog.settle(occupants, mixed, ~everyone, leaving, total)
+    _, entering, last = backlog._replace(started=np.int32(total - 1)).admit(everyone, total)
+    assert last[entering].tolist() == [999, 507]
 
 
 def test_one_bad_instance_leaves_the_rest_alone():
