@@ -12,6 +12,7 @@ from jaxip.driver import Driver
 from jaxip.linalg.dense import Dense
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.sparse.matrix import Pattern
+from jaxip.linalg.sparse.ordering import by_subtrees
 from jaxip.linalg.sparse.solver import Analysed, Sparse, order
 from jaxip.methods.gradient_flow import GradientFlow
 from jaxip.methods.restoring import Restoring
@@ -32,6 +33,7 @@ MOST_UPDATES = 2e8  # Their indices take 16 bytes each.
 LARGEST_DENSE = 20_000
 STEP_OVERHEAD = 4.0  # One step of a sweep costs as much as this many updates of one instance.
 ACCELERATOR_STEP_OVERHEAD = 4000.0  # There a step is a kernel launch. This one is a guess.
+CACHED_NODES = 2**15  # This much of a sparse factorisation stays in a CPU's cache.
 BATCH_SHARE = 1 / 8  # The instances of a batch share that cost.
 
 
@@ -85,7 +87,9 @@ def _from_patterns(
         and hessian is not None
         and (elimination := order(jacobian, hessian, budget))
     ):
-        overhead = STEP_OVERHEAD if jax.default_backend() == "cpu" else ACCELERATOR_STEP_OVERHEAD
+        overhead = ACCELERATOR_STEP_OVERHEAD
+        if jax.default_backend() == "cpu":
+            overhead, elimination = STEP_OVERHEAD, by_subtrees(elimination, CACHED_NODES)
         overhead *= BATCH_SHARE if batched else 1.0
         return Analysed(Pattern(jacobian), Pattern(hessian), elimination, overhead)
     if not chosen and n <= LARGEST_DENSE:

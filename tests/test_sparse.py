@@ -9,20 +9,21 @@ from scipy import sparse
 import jaxip
 from jaxip import Problem, Status, solve
 from jaxip.linalg.sparse.ldl import Schedule
-from jaxip.linalg.sparse.ordering import eliminate
+from jaxip.linalg.sparse.ordering import by_subtrees, eliminate
 from tests.problems import close
 
 VARIABLES, ROWS = 40, 15
 
 
-@pytest.mark.parametrize("shift", [9.0, 0.3, -1.0])
-def test_inertia_and_solution_match_numpy(shift):
+@pytest.mark.parametrize("shift, block", [(9.0, 99), (0.3, 99), (-1.0, 99), (0.3, 4)])
+def test_inertia_and_solution_match_numpy(shift, block):
     rng = np.random.default_rng(0)
     size = VARIABLES + ROWS
     matrix = np.triu(rng.normal(size=(size, size)) * (rng.random((size, size)) < 0.06), 1)
     matrix[VARIABLES:] = 0
     matrix += matrix.T + np.diag(np.repeat([shift, -0.1], [VARIABLES, ROWS]))
-    schedule = Schedule(eliminate(sparse.csr_array(matrix != 0), np.inf), VARIABLES, 10)
+    elimination = eliminate(sparse.csr_array(matrix != 0), np.inf)
+    schedule = Schedule(by_subtrees(elimination, block), VARIABLES, 10)
     rows, columns = np.nonzero(np.tril(matrix))
     values = np.zeros(schedule.stored)
     values[schedule.place(rows, columns)] = matrix[rows, columns]
@@ -32,13 +33,24 @@ def test_inertia_and_solution_match_numpy(shift):
     close(matrix @ jax.jit(schedule.solve)(factors, right), right, 1e-8)
 
 
-def test_a_chain_gets_a_shallow_order_with_little_fill():
-    size = 20_000
-    found = eliminate(
+def eliminate_chain(size):
+    return eliminate(
         sparse.diags_array([1, 1], offsets=[-1, 1], shape=(size, size), dtype=bool), np.inf
     )
+
+
+def test_a_chain_gets_a_shallow_order_with_little_fill():
+    found = eliminate_chain(20_000)
     assert found.levels.max() < 40
-    assert len(found.rows) < 2 * size
+    assert len(found.rows) < 2 * 20_000
+
+
+def test_subtrees_narrow_the_levels_of_a_large_tree_alone():
+    whole = eliminate_chain(20_000)
+    rows, columns, levels, _ = by_subtrees(whole, 500)
+    assert np.all(levels[rows] > levels[columns])
+    assert np.bincount(levels).max() <= 500 < np.bincount(whole.levels).max()
+    assert np.array_equal(by_subtrees(whole, 20_000).levels, whole.levels)
 
 
 def chain_objective(x, p):

@@ -45,18 +45,20 @@ class Schedule:
         all_levels = np.concatenate([levels, levels[columns]])
         places = _ranks(all_levels, targets)
         self._places = places[by_key]
-        self.diagonal, self.below = np.split(places, [self.size])
-        operands = self.below[left], self.below[right], self.diagonal[columns[left]], columns[left]
+        self.diagonal, below = np.split(places, [self.size])
+        operands = below[left], below[right], self.diagonal[columns[left]], columns[left]
         self.updates = Sweep(
             places[targets], np.sort(all_levels), operands, [self.spare] * 4, step_overhead
         )
 
         self.ranks = _ranks(levels, rows)
         self.nodes = np.argsort(self.ranks).astype(np.int32)
-        self.columns = self.ranks[columns]
-        ends, fillers = (self.ranks[rows], self.columns), (self.size, len(rows))
+        ends, fillers = (self.ranks[rows], self.ranks[columns]), (self.size, len(rows))
+        # `L` is kept in the order in which the backward sweep reads it.
+        kept = np.argsort(ends[1], kind="stable")
+        self.below, self.columns, kept_at = below[kept], ends[1][kept], np.argsort(kept)
         self.forward, self.backward = (
-            Sweep(target, np.sort(levels), (source, entries), fillers, step_overhead)
+            Sweep(target, np.sort(levels), (source, kept_at), fillers, step_overhead)
             for target, source in (ends, ends[::-1])
         )
 

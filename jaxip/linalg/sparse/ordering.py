@@ -20,7 +20,7 @@ class Elimination(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     levels: np.ndarray
-    """Per node: its height in the elimination tree. Nodes of one level are independent."""
+    """Per node, and higher for its ancestors in the elimination tree. A level is independent."""
     updates: int
     """The multiplications that a factorisation takes."""
 
@@ -44,6 +44,31 @@ def eliminate(graph: sparse.csr_array, most_updates: float) -> Elimination | Non
         np.maximum.at(levels, rows[-1], levels[columns[-1]] + 1)
         graph = (graph[~chosen][:, ~chosen] + below.T @ below).tocsr()
     return Elimination(np.concatenate(rows), np.concatenate(columns), levels, updates)
+
+
+def by_subtrees(elimination: Elimination, block: int) -> Elimination:
+    """The same order, with levels that finish about `block` nodes before they go to the next.
+
+    Each level of a whole large tree would draw all of it through the cache.
+    """
+    rows, columns, levels, _ = elimination
+    size = len(levels)
+    parents = np.full(size, size)  # One more node is the parent of every root.
+    lowest_last = np.argsort(-levels[rows], kind="stable")
+    parents[columns[lowest_last]] = rows[lowest_last]
+    layers = np.split(np.argsort(levels), np.cumsum(np.bincount(levels))[:-1])
+    descendants = np.ones(size + 1, int)
+    for layer in layers:
+        np.add.at(descendants, parents[layer], descendants[layer])
+    trunk = np.append(descendants[:size] > block, True)
+    roots = np.flatnonzero(~trunk[:size] & trunk[parents])
+    roots = roots[np.argsort(parents[roots], kind="stable")]
+    blocks = np.full(size + 1, size)  # The trunk comes last.
+    blocks[roots] = (np.cumsum(descendants[roots]) - 1) // block
+    for layer in reversed(layers):
+        blocks[layer] = np.minimum(blocks[layer], blocks[parents[layer]])
+    _, new_levels = np.unique(blocks[:size] * size + levels, return_inverse=True)
+    return elimination._replace(levels=new_levels)
 
 
 def _independent_set(graph: sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
