@@ -123,7 +123,7 @@ class Driver:
         return following._replace(
             log=self.logger.note_step(log, context, iterate, step, kkt.shift, stepped),
             shift_guess=jnp.where(
-                context.stationary, state.shift_guess, kkt.next_guess(state.shift_guess)
+                context.stationary, current.shift_guess, kkt.next_guess(current.shift_guess)
             ),
             stats=tally(following.stats, factorizations=kkt.factorizations),
         )
@@ -169,6 +169,8 @@ class Driver:
             iterate=iterate,
             method=select(switched, self.method.init(iterate), state.method),
             restoration=phase,
+            # The shifts of a jammed solve are huge, and would take many iterations to decay.
+            shift_guess=jnp.where(switched, 0.0, state.shift_guess),
             progress=select(test.finite, watched, state.progress),
             estimate_multipliers=flag(False),
             escapes=state.escapes + count(context.stationary),

@@ -125,3 +125,15 @@ def test_matrix_free_with_limited_memory_holds_no_square_matrix():
     lowered = jax.jit(lambda x: solve(problem, x, **options).x).lower(jnp.ones(size))
     assert f"20x{size}" in lowered.as_text()
     assert f"{size}x{size}" not in lowered.as_text()
+
+
+def test_restoration_does_not_inherit_the_shift_of_the_jam_before_it():
+    problem = Problem(
+        lambda x: x.sum(),
+        eq=lambda x: x[0] + x[1] + jnp.sin(x[2] * x[3]) - 9,
+        bounds=([0, 0, None, None], [1, 1, None, None]),
+    )
+    solution = solve(problem, np.array([0.9, 0.1, 0, 0]), history=True)
+    assert solution.status == Status.INFEASIBLE
+    shifts, entry = solution.history.shift, np.argmax(solution.history.restoration)
+    assert np.nanmax(shifts[entry + 1 :]) < 1e3 < np.nanmax(shifts[:entry])
