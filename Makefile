@@ -30,8 +30,8 @@ lint: .venv/.lint
 INTO ?= build/notebooks
 notebooks: .venv/.notebooks
 	ls notebooks/*.ipynb | xargs -n 1 -P 2 $(BIN)/jupyter-nbconvert --to notebook --execute \
-		--output-dir $(INTO) --ExecutePreprocessor.coalesce_streams=True \
-		--ExecutePreprocessor.record_timing=False
+		--output-dir $(INTO) --ExecutePreprocessor.record_timing=False \
+		--Exporter.preprocessors=nbconvert.preprocessors.CoalesceStreamsPreprocessor
 
 # Installs what `python -m bench.<name>` needs.
 bench: .venv/.bench
