@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jaxip.control import rarely, select
+from jaxip.control import rarely, scalar, select
 from jaxip.linalg.kkt import KKT
 from jaxip.methods.gradient_flow import GradientFlow
 from jaxip.parts.iterate import Iterate
@@ -39,5 +39,7 @@ class Restoring(Method):
             step = FLOW.step(context, kkt, iterate, state[1])
             return step._replace(state=(state[0], step.state))
 
-        usual = usual._replace(state=(usual.state, state[1]))
+        usual = usual._replace(
+            state=(usual.state, state[1]), reach=scalar(usual.reach, usual.fraction)
+        )
         return rarely(context.active & context.restoring, restore, usual)
