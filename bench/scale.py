@@ -11,7 +11,8 @@ import tempfile
 
 from bench import jobs
 
-if sys.argv[1:] != ["devices"]:
+# A child process inherits its parent's cores.
+if sys.argv[1:] not in (["devices"], ["calls"]) and "ALL_CORES" not in os.environ:
     jobs.pin_to_one_core()
 
 import jax  # noqa: E402
@@ -73,7 +74,7 @@ def one_core():
 
 
 def devices():
-    alone = float(_child("one_core"))
+    alone = _child("one_core")
     jax.config.update("jax_num_cpu_devices", 2)
     mesh = jax.sharding.Mesh(jax.devices("cpu"), "instances")
     both = timing.measure(sweep(INSTANCES, mesh=mesh))
@@ -89,29 +90,38 @@ def first_batch():
     print(timing.measure(sweep(8192), 0).first)
 
 
-def calls():
-    problem, x0, parameters, symbolic = workloads.hs71(PEER_INSTANCES)
-    ipopt = peers.measure("Ipopt", symbolic, parameters).warm / PEER_INSTANCES
-    for name in ("first_call", "first_batch"):
-        with tempfile.TemporaryDirectory() as folder:
-            cold = float(_child(name))
-            cached = [float(_child(name, JAX_COMPILATION_CACHE_DIR=folder)) for _ in range(2)][-1]
-        for label, seconds in ((name, cold), ("  from the persistent cache", cached)):
-            print(f"{label}: {seconds:.1f} s, or {seconds / ipopt:.0f} of Ipopt's solves")
+def ipopt_solve():
+    *_, parameters, symbolic = workloads.hs71(PEER_INSTANCES)
+    print(peers.measure("Ipopt", symbolic, parameters).warm / PEER_INSTANCES)
 
-    # With no iterations to run, what is left is mostly the call.
+
+def repeated_call():
+    """With no iterations to run, what is left is mostly the call."""
+    problem, x0, parameters, _ = workloads.hs71(1)
     x0, p = jnp.asarray(x0), jnp.asarray(parameters[0])
-    eager = timing.measure(lambda: jaxip.solve(problem, x0, p, max_iter=0), 1000).warm
-    print(f"a repeated eager call with max_iter=0: {eager * 1e6:.0f} us")
+    print(timing.measure(lambda: jaxip.solve(problem, x0, p, max_iter=0), 1000).warm)
+
+
+def calls():
+    ipopt = _child("ipopt_solve")
+    for name in ("first_call", "first_batch"):
+        times = {name: _child(name), "  on all cores": _child(name, ALL_CORES="1")}
+        with tempfile.TemporaryDirectory() as folder:
+            _child(name, JAX_COMPILATION_CACHE_DIR=folder)
+            times["  from the persistent cache"] = _child(name, JAX_COMPILATION_CACHE_DIR=folder)
+        for label, seconds in times.items():
+            print(f"{label}: {seconds:.1f} s, or {seconds / ipopt:.0f} of Ipopt's solves")
+    print(f"a repeated eager call with max_iter=0: {_child('repeated_call') * 1e6:.0f} us")
 
 
 def _child(name, **environment):
     command = [sys.executable, "-m", "bench.scale", name]
-    return subprocess.check_output(command, env=os.environ | environment)
+    return float(subprocess.check_output(command, env=os.environ | environment))
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    commands = stragglers, million, devices, calls, one_core, first_call, first_batch
+    children = one_core, first_call, first_batch, ipopt_solve, repeated_call
+    commands = stragglers, million, devices, calls, *children
     chosen = [command for command in commands if [command.__name__] == sys.argv[1:]]
     chosen[0]() if chosen else sys.exit(__doc__)

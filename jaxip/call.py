@@ -28,7 +28,6 @@ T = TypeVar("T")
 # Only an outermost `jit` may choose.
 CPU_COMPILER_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
