@@ -44,7 +44,8 @@ SUSPECTS = {
     Fault.GRADIENT: "The objective's gradient is not finite in {variable}. " + WHERE_TRAP,
     Fault.JACOBIAN: "The constraints' Jacobian is not finite in {variable}. " + WHERE_TRAP,
     Fault.HESSIAN: "The second derivatives are not finite at x. " + WHERE_TRAP,
-    Fault.OPTION: "`tol` must be positive, and `smoothing` must not be negative.",
+    Fault.OPTION: "`tol` must be positive and finite, `smoothing` finite and not negative, and "
+    "`max_iter` not negative.",
 }
 
 

@@ -15,9 +15,8 @@ from jaxip.model.hessians.finite_difference import FiniteDifference
 from jaxip.model.hessians.quasi_newton import DenseUpdate
 from jaxip.parts.log import Logger
 from jaxip.parts.protocol import Method
-from jaxip.parts.settings import Settings
+from jaxip.parts.settings import MOST_ITERATIONS, Settings
 
-MOST_ITERATIONS = np.iinfo(np.int32).max
 MOST_RECORDED = 10**6
 
 
@@ -94,6 +93,6 @@ def _check_kind(name: str, value: Any, kind: type, example: str) -> None:
 
 def _known(name: str, value: Any) -> bool:
     """Whether a numeric option has a value now. It must be a scalar."""
-    if isinstance(value, str) or np.ndim(value):
-        raise TypeError(f"`{name}` must be one number, not {value!r}.")
+    if isinstance(value, str) or np.ndim(value) or np.iscomplexobj(value):
+        raise TypeError(f"`{name}` must be one real number, not {value!r}.")
     return value is not None and not isinstance(value, jax.core.Tracer)

@@ -12,6 +12,7 @@ import jaxip
 from jaxip import Problem, Status, solve, solve_batch
 from jaxip.backlog import Backlog
 from jaxip.solution import Stats
+from jaxip.parts.settings import Settings
 from tests.problems import (
     HS71,
     HS71_P,
@@ -132,6 +133,22 @@ def test_solve_runs_under_shard_map():
 
 
 def test_a_traced_option_out_of_range_is_a_status():
-    status = jax.jit(lambda tol: jaxip.solve(HS71, jnp.asarray(HS71_START), HS71_P, tol=tol).status)
-    assert status(-1.0) == Status.INVALID_PROBLEM
-    assert status(1e-6) == Status.SUCCESS
+    @jax.jit
+    def solve_with(options):
+        return solve(HS71, HS71_START, HS71_P, **options)
+
+    usual = {"tol": 1e-6, "max_iter": 50.0, "smoothing": 0.0}
+    assert solve_with(usual).status == Status.SUCCESS
+    assert solve_with(usual | {"max_iter": np.inf}).status == Status.SUCCESS
+    out_of_range = [(name, value) for name in usual for value in (-0.5, np.nan)]
+    for name, value in [*out_of_range, ("tol", np.inf), ("smoothing", np.inf)]:
+        solution = solve_with(usual | {name: value})
+        assert solution.status == Status.INVALID_PROBLEM, (name, value)
+        assert f"`{name}`" in solution.message
+
+
+@pytest.mark.parametrize(
+    "given, kept", [(7, 7), (2**31, 2**31 - 1), (2**32, 2**31 - 1), (-(2**32), -1)]
+)
+def test_a_traced_iteration_limit_does_not_wrap_around(given, kept):
+    assert jax.jit(lambda n: Settings(None, n, None).typed(np.dtype(float)).max_iter)(given) == kept
