@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -78,10 +77,10 @@ def _mark(operands: tuple[PyTree, ...], in_axes: Any) -> tuple[PyTree, ...]:
             return leaf
         position = path[0].idx
         name = (f"args[{position - 1}]" if position else "x0") + jax.tree_util.keystr(path[1:])
-        if not -np.ndim(leaf) <= operator.index(axis) < np.ndim(leaf):
+        if axis not in range(-np.ndim(leaf), np.ndim(leaf)):
             raise ValueError(
-                f"`in_axes` asks for axis {axis} of {name}, whose shape is {np.shape(leaf)}. "
-                "Give None for what the instances share."
+                f"`in_axes` asks for axis {axis!r} of {name}, whose shape is {np.shape(leaf)}. "
+                "Stack the instances in one array, and give None for what they share."
             )
         sizes[name] = np.shape(leaf)[axis]
         return Stack(leaf, axis)

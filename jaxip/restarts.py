@@ -69,6 +69,8 @@ def local_minima(
     solution is `second_order`, the others count as saddles. The number of minima is not known
     in advance, so this does not work under `jit`.
     """
+    if not separation >= 0:
+        raise ValueError(f"`separation` must be zero or more, not {separation!r}.")
     batch = _solve_from_everywhere(problem, x0, args, key, starts, options)
     if isinstance(batch.status, jax.core.Tracer):
         raise TypeError("`local_minima` needs values: call it outside jit, or use `multistart`.")
@@ -97,7 +99,7 @@ def _solve_from_everywhere(
 ) -> Solution:
     if not isinstance(starts, numbers.Integral) or starts < 1:
         raise ValueError(f"`starts` must be a positive whole number, and static, not {starts!r}.")
-    if not inputs.is_array(key):
+    if not inputs.is_array(key) or (key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.number)):
         raise TypeError(f"`key` must be a JAX random key, such as jax.random.key(0), not {key!r}.")
     x0 = inputs.as_point(x0.x if isinstance(x0, Solution) else x0)
     leaves = call.run(problem, _Starts(int(starts)), x0, args, read()[0], key)

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import jaxip
 from jaxip import Problem, Status, solve, solve_batch
 from jaxip.backlog import Backlog
-from jaxip.solution import Stats
 from jaxip.parts.settings import Settings
+from jaxip.solution import Stats
 from tests.problems import (
     HS71,
     HS71_P,

@@ -108,6 +108,7 @@ def test_what_is_not_honoured_warns():
     text = " ".join(str(warning.message) for warning in caught)
     assert all(word in text for word in ("SLSQP", "`jac`", "`hess`", "ftol", "keep_feasible"))
     assert (result.status, result.nit) == (jaxip.Status.MAX_ITERATIONS, 2)
+    assert {w.filename for w in caught if w.category is OptimizeWarning} == {__file__}
 
 
 def test_a_given_gradient_is_the_one_used():
@@ -127,7 +128,10 @@ def test_a_given_gradient_is_the_one_used():
         ({"constraints": curved}, "Wrap a function"),
         ({"constraints": {"type": "leq", "fun": curved}}, "'eq' or 'ineq'"),
         ({"constraints": LinearConstraint(np.eye(3), 0, 1)}, "3 columns"),
-        ({"fun": optimize.rosen}, "jax.numpy"),
+        ({"fun": optimize.rosen}, "`fun` calls NumPy.*jax.numpy"),
+        ({"constraints": {"type": "eq", "fun": np.sin}}, r"constraints\[0\]\['fun'\]` calls NumPy"),
+        ({"jac": True}, r"must return \(value, gradient\)"),
+        ({"callback": 3}, "`callback` must be"),
     ],
 )
 def test_errors_say_what_to_change(change, words):

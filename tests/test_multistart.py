@@ -66,7 +66,14 @@ def test_a_constrained_minimum_under_jit_and_grad():
     close(slope, [-1, 1])
 
 
-@pytest.mark.parametrize("change", [{"starts": 0}, {"key": 0}, {"maxiter": 3}])
+@pytest.mark.parametrize(
+    "change", [{"starts": 0}, {"key": 0}, {"key": np.int64(0)}, {"maxiter": 3}]
+)
 def test_errors_name_the_argument(change):
     with pytest.raises((TypeError, ValueError), match=f"`{min(change)}`"):
         jaxip.multistart(BLEND, START, 1.0, 1.0, **{"key": KEY} | change)
+
+
+def test_a_negative_separation_is_refused():
+    with pytest.raises(ValueError, match="`separation`"):
+        jaxip.local_minima(BLEND, START, 1.0, 1.0, key=KEY, separation=-1)

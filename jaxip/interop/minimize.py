@@ -75,6 +75,8 @@ def minimize(
         raise TypeError("`minimize` does not run under jit, vmap or grad. Use `jaxip.solve` there.")
     if np.iscomplexobj(x0) or np.ndim(x0) > 1:
         raise ValueError("`x0` must be a vector of real numbers. `jaxip.solve` takes any pytree.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` must be None or a function of x, not {callback!r}.")
     x0, args = np.atleast_1d(np.asarray(x0, float)), args if isinstance(args, tuple) else (args,)
     given = {"method": method, "hessian": _hessian(hess, hessp), "tol": tol}
     chosen = _options(given | (options or {}) | more_options)

@@ -1,5 +1,9 @@
 """Turn SciPy's description of a problem into a `Problem`."""
 
+import functools
+import inspect
+import itertools
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +14,7 @@ import numpy as np
 from jax import Array
 from scipy import optimize, sparse
 
+from jaxip.model import user_functions
 from jaxip.problem import Problem
 
 Function = Callable[[Array], Array]
@@ -24,7 +29,13 @@ class Rows(NamedTuple):
 
 
 def warn(text: str) -> None:
-    warnings.warn(text, optimize.OptimizeWarning, stacklevel=2)
+    """Warn at the caller's line, however deep in this package the cause was found."""
+    packages = (
+        frame.f_globals.get("__package__")
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+    )
+    depth = len(list(itertools.takewhile(lambda name: name == __package__, packages)))
+    warnings.warn(text, optimize.OptimizeWarning, stacklevel=depth + 1)
 
 
 def problem(
@@ -49,31 +60,43 @@ def _objective(fun: Callable[..., Any], jac: Any, args: tuple, x0: np.ndarray) -
     if getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac":
         fun, jac = vars(fun)["fun"], True
     if jac is True:
-        return _function(lambda x: fun(x, *args)[0], lambda x: fun(x, *args)[1], (), x0, "jac")
+        both = functools.partial(_value_and_gradient, fun, args)
+        return _function(lambda x: both(x)[0], lambda x: both(x)[1], (), x0, "{}")
     if jac and not callable(jac):
         warn(f"`jac={jac!r}` is not used: JAX gives exact derivatives. Leave it out.")
-    return _function(fun, jac, args, x0, "jac")
+    return _function(fun, jac, args, x0, "{}")
+
+
+def _value_and_gradient(fun: Callable[..., Any], args: tuple, x: Array) -> Any:
+    pair = user_functions.call("fun", fun, x, *args)
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise ValueError("With `jac=True`, `fun` must return (value, gradient). Leave `jac` out.")
+    return pair
 
 
 def _function(
-    fun: Callable[..., Any], jac: Any, args: tuple, x0: np.ndarray, name: str
+    fun: Callable[..., Any], jac: Any, args: tuple, x0: np.ndarray, path: str
 ) -> Function:
-    """`fun` as a vector, with `jac` as its derivative if JAX can trace that."""
+    """`fun` as a vector, with `jac` as its derivative if JAX can trace that.
+
+    `path` is a template that gives the user's name for either.
+    """
 
     def value(x: Array) -> Array:
-        return jnp.ravel(jnp.asarray(fun(x, *args)))
+        return jnp.ravel(jnp.asarray(user_functions.call(path.format("fun"), fun, x, *args)))
 
     def jacobian(x: Array) -> Array:
         return jnp.asarray(jac(x, *args), x.dtype).reshape(-1, x.size)
 
     if not callable(jac):
         return value
+    jax.eval_shape(value, x0)  # A fault in `fun` is not the derivative's.
     try:
         jax.eval_shape(jacobian, x0)
     except (TypeError, ValueError):
         warn(
-            f"`{name}` is not used, because JAX cannot trace it to a dense array with a column per "
-            "variable. JAX differentiates the function itself, so you can leave it out."
+            f"`{path.format('jac')}` is not used, because JAX cannot trace it to a dense array "
+            "with a column per variable. JAX differentiates the function itself, so leave it out."
         )
         return value
     with_jacobian = jax.custom_jvp(value)
@@ -112,7 +135,7 @@ def _rows(constraint: Any, x0: np.ndarray, name: str) -> Rows:
         return Rows(_product(constraint.A, x0.size, name), constraint.lb, constraint.ub)
     if callable(constraint.hess):
         warn(f"`{name}.hess` is not used: JAX gives exact second derivatives. Leave it out.")
-    function = _function(constraint.fun, constraint.jac, (), x0, f"{name}.jac")
+    function = _function(constraint.fun, constraint.jac, (), x0, name + ".{}")
     return Rows(function, constraint.lb, constraint.ub)
 
 
@@ -123,7 +146,7 @@ def _dict_rows(constraint: dict[str, Any], x0: np.ndarray, name: str) -> Rows:
     if unknown := set(constraint) - DICT_KEYS:
         warn(f"`{name}` has keys that are not used: {', '.join(sorted(unknown))}.")
     fun, jac, args = constraint["fun"], constraint.get("jac"), constraint.get("args", ())
-    return Rows(_function(fun, jac, args, x0, f"{name}['jac']"), *DICT_LIMITS[kind])
+    return Rows(_function(fun, jac, args, x0, name + "['{}']"), *DICT_LIMITS[kind])
 
 
 def _product(matrix: Any, size: int, name: str) -> Function:

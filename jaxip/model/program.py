@@ -6,12 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from jaxip.control import PyTree, join
-from jaxip.model import derivatives, flat, limits
+from jaxip.model import derivatives, flat, limits, user_functions
 from jaxip.model.inputs import Skeleton
 from jaxip.problem import Problem
 
@@ -96,8 +95,8 @@ def trace(
     def evaluate(name: str, x: Array, leaves: Sequence[Array]) -> Array:
         function = getattr(problem, name)
         point = x_skeleton.fill(flat.unflatten(x, x_shapes))
-        value = function and _call(name, function, point, *args_skeleton.fill(leaves))
-        shapes[name] = _real_shapes(name, value) if function else None
+        value = function and user_functions.call(name, function, point, *args_skeleton.fill(leaves))
+        shapes[name] = user_functions.real_shapes(name, value) if function else None
         return flat.flatten(value, x.dtype)
 
     def objective(x: Array, *leaves: Array) -> Array:
@@ -115,7 +114,7 @@ def trace(
     def read_limits(name: str, subject: str, default: Any, leaves: Sequence[Array]) -> Array:
         pair = default if getattr(problem, name) is None else getattr(problem, name)
         if callable(pair):
-            pair = _call(name, pair, *args_skeleton.fill(leaves))
+            pair = user_functions.call(name, pair, *args_skeleton.fill(leaves))
         return limits.read(pair, shapes[subject], name, subject, x.dtype)
 
     def all_limits(*leaves: Array) -> Array:
@@ -134,41 +133,3 @@ def trace(
 
     functions = convert(objective, x), convert(rows, x), convert(all_limits)
     return Program(*functions, shapes, x.dtype), captured
-
-
-def _call(name: str, function: Callable[..., Any], *inputs: Any) -> Any:
-    """Call a user's function, and say how to mend the usual mistakes."""
-    try:
-        return function(*inputs)
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            f"`{name}` calls NumPy on a traced value. Use `jax.numpy` in place of `numpy`, and "
-            "`jnp.asarray` on a NumPy array that a traced value indexes."
-        ) from error
-    except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(
-            f"`{name}` branches on a traced value with `if`, `and`, `max` or the like. "
-            "Use `jnp.where`, `jnp.maximum` or `jax.lax.cond`."
-        ) from error
-    except jax.errors.ConcretizationTypeError as error:
-        raise TypeError(
-            f"`{name}` turns a traced value into a Python number, as `float`, `math` and "
-            "assignment into a NumPy array do. Use `jax.numpy` throughout."
-        ) from error
-
-
-def _real_shapes(name: str, value: PyTree) -> PyTree:
-    if value is None:
-        raise TypeError(f"`{name}` returned None. Return its value, or [] for no rows.")
-
-    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
-        leaf = jnp.asarray(leaf)
-        if jnp.iscomplexobj(leaf):
-            raise TypeError(f"`{name}` returned complex values. Return `.real` and `.imag` apart.")
-        if leaf.dtype == bool:
-            raise TypeError(
-                f"`{name}` returned a comparison. Return a difference: `a - b` for `a <= b`."
-            )
-        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
-
-    return jax.tree.map(shape, value)
