@@ -24,18 +24,18 @@ def _one(like, *_):
 # What to replace in the package to take each part out.
 PARTS = {
     "nothing": {},
-    "restoration": {"parts.restoration.switch": _never_restore},
+    "restoration": {"engine.restoration.switch": _never_restore},
     "scaling": {"model.scaling._power_of_two": _one},
     "non-monotone acceptance": {"methods.gradient_flow.MEMORY": 0.0},
-    "raising a jammed barrier": {"parts.barrier.JAMMED_STEP": 0.0},
-    "least-squares multipliers": {"parts.newton.LARGEST_ESTIMATE": 0.0},
+    "raising a jammed barrier": {"methods.parts.barrier.JAMMED_STEP": 0.0},
+    "least-squares multipliers": {"methods.parts.newton.LARGEST_ESTIMATE": 0.0},
     "iterative refinement": {"linalg.kkt.MAX_REFINEMENTS": 1},
-    "slack resets": {"parts.flow_search.reset_slacks": lambda model, point, ratio: point},
-    "the cap on the violation": {"parts.merit.LEAST_VIOLATION_CAP": np.inf},
-    "the left-over violation": {"parts.newton.RUNNING_OFF": np.inf},
+    "slack resets": {"methods.parts.flow_search.reset_slacks": lambda model, point, ratio: point},
+    "the cap on the violation": {"methods.parts.merit.LEAST_VIOLATION_CAP": np.inf},
+    "the left-over violation": {"methods.parts.newton.RUNNING_OFF": np.inf},
     "negative curvature": {
         "methods.gradient_flow.NEAR_FEASIBLE": -1.0,
-        "parts.stopping.MAX_ESCAPES": 0,
+        "engine.stopping.MAX_ESCAPES": 0,
     },
 }
 

@@ -15,7 +15,7 @@ import numpy as np  # noqa: E402
 from scipy import sparse  # noqa: E402
 
 from bench import timing  # noqa: E402
-from jaxip.assembly import STEP_OVERHEAD  # noqa: E402
+from jaxip.api.assembly import STEP_OVERHEAD  # noqa: E402
 from jaxip.linalg import condensed, pivoted  # noqa: E402
 from jaxip.linalg.sparse.ldl import Schedule  # noqa: E402
 from jaxip.linalg.sparse.ordering import eliminate  # noqa: E402

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from bench import timing
-from jaxip import call, kernels, lanes, options, slots
-from jaxip.control import scalar, zeros_like_result
+from jaxip.api import compilation, options
+from jaxip.batching import slots
 from jaxip.model.hessians.base import Lagrangian
 from jaxip.model.standard import Model
+from jaxip.tracing import kernels, lanes
+from jaxip.tracing.control import scalar, zeros_like_result
 
 REPEATS = 50  # Within one program, so that the call's own cost does not show.
 WARM_UP = 3  # Iterations before the one that is timed.
@@ -27,8 +29,8 @@ class Stages(NamedTuple):
 def measure(workload, batched):
     problem, x0, parameters, _ = workload
     choices, settings = options.read()
-    arrays, layout = call.split(x0, (parameters[0],), choices, trace_ints=True)
-    driver, instance = call.set_up(problem, layout, arrays, settings, batched)
+    arrays, layout = compilation.split(x0, (parameters[0],), choices, trace_ints=True)
+    driver, instance = compilation.set_up(problem, layout, arrays, settings, batched)
     width = slots.Slots(driver, None, len(parameters), None).width if batched else 1
 
     def least_work(instance, state):
@@ -55,7 +57,7 @@ def measure(workload, batched):
             return jax.lax.while_loop(lambda carry: carry[0] < REPEATS, trip, start)[1]
 
         whole = loop if batched else lambda *inputs: kernels.as_one(lambda: loop(*inputs))
-        return call.jit(whole, eager=batched)
+        return compilation.jit(whole, eager=batched)
 
     def seconds(run, *inputs):
         return timing.measure(lambda: run(*inputs)).warm / REPEATS / width

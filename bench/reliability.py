@@ -41,7 +41,7 @@ def solve(name, size, options, shared):
     """
     import jaxip
     from bench import shared as padded
-    from jaxip.assembly import LARGEST_ALWAYS_DENSE
+    from jaxip.api.assembly import LARGEST_ALWAYS_DENSE
 
     reference = Reference(name, size)
     keywords, x0 = eval(f"dict({options})", dict(vars(jaxip))), reference.model.x0

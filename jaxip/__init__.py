@@ -1,8 +1,10 @@
 """An interior-point solver for nonconvex nonlinear programs, written in JAX."""
 
 from jaxip import plot
-from jaxip.batch import solve_batch
-from jaxip.interop.minimize import minimize
+from jaxip.api.minimize import minimize
+from jaxip.api.multistart import local_minima, multistart
+from jaxip.api.solve import solve
+from jaxip.api.solve_batch import solve_batch
 from jaxip.linalg.dense import Dense
 from jaxip.linalg.matrix_free import MatrixFree
 from jaxip.linalg.sparse.solver import Sparse
@@ -16,8 +18,6 @@ from jaxip.model.hessians.finite_difference import FiniteDifference
 from jaxip.model.hessians.limited_memory import LBFGS
 from jaxip.model.hessians.quasi_newton import BFGS, SR1
 from jaxip.problem import Problem
-from jaxip.restarts import local_minima, multistart
-from jaxip.single import solve
 from jaxip.solution import Solution
 from jaxip.status import Status
 

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxip import call, messages
-from jaxip.control import PyTree
-from jaxip.options import read
+from jaxip.api import compilation
+from jaxip.api.options import read
 from jaxip.problem import Problem
+from jaxip.report import messages
 from jaxip.solution import History, Solution
 from jaxip.status import Status
+from jaxip.tracing.control import PyTree
 
 __all__ = ["convergence", "path", "sweep"]
 
@@ -63,7 +64,8 @@ def path(
         window = np.stack([points.min(axis=0) - margin, points.max(axis=0) + margin], axis=1)
     grid = np.meshgrid(*(np.linspace(low, high, GRID, dtype=points.dtype) for low, high in window))
     objective, equalities, excess = map(
-        np.asarray, call.run(problem, _survey, solution.x, args, read()[0], np.stack(grid, -1))
+        np.asarray,
+        compilation.run(problem, _survey, solution.x, args, read()[0], np.stack(grid, -1)),
     )
 
     axes = axes or _new_axes()
@@ -117,9 +119,11 @@ def sweep(batch: Solution, parameter: Any = None, axes: Any = None) -> Any:
     return axes
 
 
-def _survey(problem: Problem, layout: call.Layout, arrays: call.Arrays, grid: Any) -> Any:
+def _survey(
+    problem: Problem, layout: compilation.Layout, arrays: compilation.Arrays, grid: Any
+) -> Any:
     """Over a grid: the objective, the equalities, and how far any other limit is broken."""
-    program, parameters, _ = call.trace(problem, layout, arrays)
+    program, parameters, _ = compilation.trace(problem, layout, arrays)
     lower, upper = program.limits(parameters)
 
     def at(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxip import messages
-from jaxip.control import PyTree
+from jaxip.report import messages
 from jaxip.status import Status
+from jaxip.tracing.control import PyTree
 
 
 class Multipliers(NamedTuple):

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from jaxip import Problem, Status, solve, solve_batch
-from jaxip.backlog import Backlog
-from jaxip.parts.settings import Settings
+from jaxip.batching.backlog import Backlog
+from jaxip.engine.settings import Settings
 from jaxip.solution import Stats
 from tests.problems import (
     HS71,

@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 import jaxip
-from jaxip import kernels
+from jaxip.tracing import kernels
 from tests.problems import close
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxip import lanes
-from jaxip.control import rarely
+from jaxip.tracing import lanes
+from jaxip.tracing.control import rarely
 
 INDEX = np.array([2, 0, 2])
 FUNCTIONS = {

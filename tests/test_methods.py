@@ -7,9 +7,9 @@ import pytest
 
 import jaxip
 from jaxip import Problem, Status, solve
+from jaxip.methods.parts import trust_region
 from jaxip.model.hessians.limited_memory import LBFGS
 from jaxip.model.hessians.quasi_newton import BFGS, SR1
-from jaxip.parts import trust_region
 from tests.problems import SADDLE, close, solve_plane
 
 

@@ -8,7 +8,7 @@ from scipy import optimize, sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 import jaxip
-from jaxip.interop import translate
+from jaxip.api import scipy_problem
 from tests.problems import close
 
 pytestmark = pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
@@ -113,7 +113,7 @@ def test_what_is_not_honoured_warns():
 
 def test_a_given_gradient_is_the_one_used():
     x = np.array([0.5, 0.25], np.float32)
-    problem = translate.problem(
+    problem = scipy_problem.problem(
         lambda x: jax.lax.stop_gradient(x @ x), lambda x: 2 * x, (), x, None, None
     )
     close(jax.hessian(problem.objective)(x)[0], 2 * np.eye(2))

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import dot, epsilon, first_largest, norm, repeat, tiny, unit
 from jaxip.linalg.operators import DenseMatrix
+from jaxip.tracing.control import dot, epsilon, first_largest, norm, repeat, tiny, unit
 
 JACOBI_ROTATIONS = 16
 PARALLEL = 0.5  # A direction counts as new above this power of the rounding error.

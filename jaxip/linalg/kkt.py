@@ -12,7 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxip.control import (
+from jaxip.linalg.operators import Operator
+from jaxip.linalg.saddle import Factors, Inertia, LinearSolver, Saddle
+from jaxip.tracing.control import (
     count,
     dot,
     epsilon,
@@ -27,8 +29,6 @@ from jaxip.control import (
     unit,
     zeros_like_result,
 )
-from jaxip.linalg.operators import Operator
-from jaxip.linalg.saddle import Factors, Inertia, LinearSolver, Saddle
 
 LEAST_SLACK_DIAGONAL = 1e-24  # An unlimited row drops out of the system.
 MAX_REFINEMENTS = 10

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import count, dot, epsilon, flag, generic, join, repeat, select
 from jaxip.linalg.operators import LinearMap
 from jaxip.linalg.saddle import Factors, Inertia, LinearSolver, Saddle
+from jaxip.tracing.control import count, dot, epsilon, flag, generic, join, repeat, select
 
 PROBES = 8
 PROBE_JITTER = 0.1  # Entries of equal size must not cancel exactly.

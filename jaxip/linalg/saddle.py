@@ -5,8 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxip.control import join, tiny
 from jaxip.linalg.operators import LinearMap, Operator
+from jaxip.tracing.control import join, tiny
 
 
 class Saddle(NamedTuple):

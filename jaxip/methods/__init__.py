@@ -1,1 +1,1 @@
-"""One file per method, each put together from `jaxip.parts`."""
+"""One file per method, each put together from `parts`."""

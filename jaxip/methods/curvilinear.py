@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import count, dot, epsilon, norm, scalar, tiny
+from jaxip.engine import second_order
 from jaxip.linalg.kkt import KKT, Curvature
-from jaxip.parts import barrier, curvature, merit, newton
-from jaxip.parts.iterate import Iterate, gap_change, longest_fraction
-from jaxip.parts.merit import AugmentedLagrangian
-from jaxip.parts.protocol import Context, Method, Plan, Step
-from jaxip.parts.search import Trial, backtrack
+from jaxip.methods.parts import barrier, merit, newton
+from jaxip.methods.parts.iterate import Iterate, gap_change, longest_fraction
+from jaxip.methods.parts.merit import AugmentedLagrangian
+from jaxip.methods.parts.search import Trial, backtrack
+from jaxip.methods.protocol import Context, Method, Plan, Step
+from jaxip.tracing.control import count, dot, epsilon, norm, scalar, tiny
 
 ARMIJO = 1e-4
 LEAST_CURVATURE = 1e-7  # ε₁ of (43).
@@ -115,7 +116,7 @@ class Curvilinear(Method):
         bend = kkt.negative_curvature(
             context.active & near & self.negative_curvature, context.stationary
         )
-        value = curvature.of_barrier_function(context, iterate, bend)
+        value = second_order.of_barrier_function(context, iterate, bend)
         usable = (value < -LEAST_CURVATURE) & (value < bend.value + CURVATURE_MISMATCH)
         return bend._replace(value=value).only_if(bend.found & usable)
 

@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import count, dot, largest, scalar, tiny
 from jaxip.linalg.kkt import KKT
+from jaxip.methods.parts import barrier, merit, newton
+from jaxip.methods.parts.iterate import Iterate, Point, displace, longest_fraction, primal_fraction
+from jaxip.methods.parts.search import Trial, backtrack
+from jaxip.methods.protocol import Context, Method, Plan, Step
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.quasi_newton import BFGS
 from jaxip.model.standard import Linearization
-from jaxip.parts import barrier, merit, newton
-from jaxip.parts.iterate import Iterate, Point, displace, longest_fraction, primal_fraction
-from jaxip.parts.protocol import Context, Method, Plan, Step
-from jaxip.parts.search import Trial, backtrack
+from jaxip.tracing.control import count, dot, largest, scalar, tiny
 
 KEEP = 0.995  # γ
 ARMIJO = 1e-3  # ρ

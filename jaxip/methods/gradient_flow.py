@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import dot, epsilon, norm, rarely, scalar, select, tiny
+from jaxip.engine import second_order
 from jaxip.linalg.kkt import KKT, Curvature
-from jaxip.parts import barrier, curvature, merit, newton
-from jaxip.parts.flow_search import Search
-from jaxip.parts.iterate import Iterate
-from jaxip.parts.merit import AugmentedLagrangian
-from jaxip.parts.protocol import Context, Method, Plan, Step
+from jaxip.methods.parts import barrier, merit, newton
+from jaxip.methods.parts.flow_search import Search
+from jaxip.methods.parts.iterate import Iterate
+from jaxip.methods.parts.merit import AugmentedLagrangian
+from jaxip.methods.protocol import Context, Method, Plan, Step
+from jaxip.tracing.control import dot, epsilon, norm, rarely, scalar, select, tiny
 
 MEMORY = 0.95  # The share of recent decrease that a step may give back.
 LEAST_PENALTY = 1e-6
@@ -134,7 +135,7 @@ class GradientFlow(Method):
         bend = kkt.negative_curvature(
             context.active & allowed & promising(kkt.shift), context.stationary
         )
-        value = curvature.of_barrier_function(context, iterate, bend)
+        value = second_order.of_barrier_function(context, iterate, bend)
         return bend.only_if((value < 0) & promising(-value))
 
 

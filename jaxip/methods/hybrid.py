@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import count, dot, flag, norm, rarely, scalar, select
 from jaxip.linalg.kkt import KKT
-from jaxip.parts import barrier, merit, newton, trust_region
-from jaxip.parts.iterate import Iterate, longest_fraction, primal_fraction, reset_slacks
-from jaxip.parts.merit import NormPenalty
-from jaxip.parts.newton import Direction
-from jaxip.parts.protocol import Context, Method, Plan, Step
-from jaxip.parts.search import Trial, backtrack
-from jaxip.parts.trust_region import KEEP, Region, Subproblem
+from jaxip.methods.parts import barrier, merit, newton, trust_region
+from jaxip.methods.parts.iterate import Iterate, longest_fraction, primal_fraction, reset_slacks
+from jaxip.methods.parts.merit import NormPenalty
+from jaxip.methods.parts.newton import Direction
+from jaxip.methods.parts.search import Trial, backtrack
+from jaxip.methods.parts.trust_region import KEEP, Region, Subproblem
+from jaxip.methods.protocol import Context, Method, Plan, Step
+from jaxip.tracing.control import count, dot, flag, norm, rarely, scalar, select
 
 ARMIJO = 1e-8  # η
 SHORTEST_STEP = 1e-5  # δ

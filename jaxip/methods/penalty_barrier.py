@@ -10,13 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import count, dot, flag, norm, rarely
 from jaxip.linalg.kkt import KKT
-from jaxip.parts import barrier, merit, newton
-from jaxip.parts.iterate import Iterate, Point, longest_fraction, primal_fraction, snap_slacks
-from jaxip.parts.protocol import Context, Method, Plan, Step
-from jaxip.parts.search import Trial, backtrack
-from jaxip.parts.shifted_penalty import Penalty, keep_rows
+from jaxip.methods.parts import barrier, merit, newton
+from jaxip.methods.parts.iterate import (
+    Iterate,
+    Point,
+    longest_fraction,
+    primal_fraction,
+    snap_slacks,
+)
+from jaxip.methods.parts.search import Trial, backtrack
+from jaxip.methods.parts.shifted_penalty import Penalty, keep_rows
+from jaxip.methods.protocol import Context, Method, Plan, Step
+from jaxip.tracing.control import count, dot, flag, norm, rarely
 
 ARMIJO = 1e-4  # τ
 SHORT_STEP = 0.1

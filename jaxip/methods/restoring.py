@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any
 
-from jaxip.control import rarely, scalar, select
 from jaxip.linalg.kkt import KKT
 from jaxip.methods.gradient_flow import GradientFlow
-from jaxip.parts.iterate import Iterate
-from jaxip.parts.protocol import Context, Method, Plan, Step
+from jaxip.methods.parts.iterate import Iterate
+from jaxip.methods.protocol import Context, Method, Plan, Step
+from jaxip.tracing.control import rarely, scalar, select
 
 FLOW = GradientFlow()
 

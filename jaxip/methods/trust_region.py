@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from jaxip.control import count, flag, scalar
 from jaxip.linalg.kkt import KKT
-from jaxip.parts import barrier, newton, trust_region
-from jaxip.parts.iterate import Iterate
-from jaxip.parts.protocol import Context, Method, Plan, Step
-from jaxip.parts.trust_region import Region, Subproblem
+from jaxip.methods.parts import barrier, newton, trust_region
+from jaxip.methods.parts.iterate import Iterate
+from jaxip.methods.parts.trust_region import Region, Subproblem
+from jaxip.methods.protocol import Context, Method, Plan, Step
+from jaxip.tracing.control import count, flag, scalar
 
 
 class State(NamedTuple):

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.control import PyTree
-from jaxip.messages import entry_name
 from jaxip.model import flat
 from jaxip.model.inputs import is_numeric
+from jaxip.report.messages import entry_name
+from jaxip.tracing.control import PyTree
 
 NO_LIMIT = 1e19  # Modelling tools write 1e20 for infinity.
 

@@ -9,10 +9,10 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from jaxip.control import PyTree, join
 from jaxip.model import derivatives, flat, limits, user_functions
 from jaxip.model.inputs import Skeleton
 from jaxip.problem import Problem
+from jaxip.tracing.control import PyTree, join
 
 Parameters = Sequence[Array]
 

@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import join
 from jaxip.linalg.kkt import SlackJacobian, System
 from jaxip.linalg.low_rank import LowRank, Woodbury
 from jaxip.linalg.operators import Operator
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.model import derivatives
 from jaxip.model.program import Parameters, Program
+from jaxip.tracing.control import join
 
 OUTSIDE = 1e30  # Finite, so that restoration can weigh it by zero.
 

@@ -1,1 +1,1 @@
-"""Parts that methods share: steps, searches, merit functions, barrier rules, stopping tests."""
+"""The import path under which the protocol of methods was released."""

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.control import count
 from jaxip.linalg.saddle import Inertia
 from jaxip.linalg.sparse.matrix import pick
 from jaxip.linalg.sparse.ordering import Elimination
 from jaxip.linalg.sparse.sweep import Sweep
+from jaxip.tracing.control import count
 
 
 class Factored(NamedTuple):

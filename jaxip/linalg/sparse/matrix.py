@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
-from jaxip import lanes
-from jaxip.control import join, varying
 from jaxip.linalg.operators import LinearMap
+from jaxip.tracing import lanes
+from jaxip.tracing.control import join, varying
 
 IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 SCATTER_COST = 30  # Scattering an entry costs about as much as gathering this many.

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import dot
 from jaxip.linalg.operators import LinearMap, Operator
 from jaxip.model import derivatives
 from jaxip.model.standard import Model
+from jaxip.tracing.control import dot
 
 
 class Lagrangian(NamedTuple):

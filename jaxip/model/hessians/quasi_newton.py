@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.control import all_finite, dot, flag, norm, select
 from jaxip.linalg.operators import DenseMatrix, Operator
 from jaxip.model.hessians.base import Hessian, Lagrangian
+from jaxip.tracing.control import all_finite, dot, flag, norm, select
 
 DAMPING = 0.2
 SR1_SKIP = 1e-8

@@ -27,7 +27,7 @@ from jaxip.model.sparsity.values import (
     take,
     union,
 )
-from jaxip.primitives import Equation, bind, carry_span, spread_through_scan
+from jaxip.tracing.primitives import Equation, bind, carry_span, spread_through_scan
 
 CALLS = {
     "jit": "jaxpr",

@@ -9,7 +9,7 @@ from jax import lax
 from scipy import sparse
 
 from jaxip.model.sparsity.values import Constant, Dependent, Value, positions, route, take, union
-from jaxip.primitives import ELEMENTWISE, Equation, bind
+from jaxip.tracing.primitives import ELEMENTWISE, Equation, bind
 
 Rule = Callable[[Equation, list[Value]], list[Value] | None]
 

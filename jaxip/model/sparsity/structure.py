@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from scipy import sparse
 
-from jaxip.control import dot, varying
 from jaxip.model import derivatives
 from jaxip.model.program import Parameters, Program
 from jaxip.model.sparsity.analysis import pattern
+from jaxip.tracing.control import dot, varying
 
 Pattern: TypeAlias = sparse.csr_array | None
 

@@ -1,0 +1,122 @@
+"""Put a driver together, and choose what the user left open."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from jaxip.api.options import Choices
+from jaxip.engine.driver import Driver
+from jaxip.linalg.dense import Dense
+from jaxip.linalg.saddle import LinearSolver
+from jaxip.linalg.sparse.matrix import Pattern
+from jaxip.linalg.sparse.ordering import by_subtrees
+from jaxip.linalg.sparse.solver import Analysed, Sparse, order
+from jaxip.methods.gradient_flow import GradientFlow
+from jaxip.methods.restoring import Restoring
+from jaxip.model import derivatives
+from jaxip.model.hessians.base import Exact
+from jaxip.model.hessians.finite_difference import FiniteDifference
+from jaxip.model.hessians.limited_memory import LBFGS
+from jaxip.model.hessians.quasi_newton import DenseUpdate
+from jaxip.model.program import Parameters, Program
+from jaxip.model.sparsity import structure
+from jaxip.tracing.control import varying
+
+# The crossovers come from `python -m bench.crossover`.
+LARGEST_ALWAYS_DENSE = 32  # Variables and rows.
+UPDATE_COST = 30.0  # One update of the sparse factorisation, in multiplications by LAPACK.
+PIVOTED_COST = 30.0  # Likewise for one multiplication of the pivoted factorisation.
+MOST_UPDATES = 2e8  # Their indices take 16 bytes each.
+LARGEST_DENSE = 20_000
+STEP_OVERHEAD = 4.0  # One step of a sweep costs as much as this many updates of one instance.
+ACCELERATOR_STEP_OVERHEAD = 4000.0  # There a step is a kernel launch. This one is a guess.
+CACHED_NODES = 2**15  # This much of a sparse factorisation stays in a CPU's cache.
+BATCH_SHARE = 1 / 8  # The instances of a batch share that cost.
+
+
+def assemble(program: Program, parameters: Parameters, choices: Choices, batched: bool) -> Driver:
+    method, hessian = choices.method, choices.hessian
+    types = [jax.typeof(parameter) for parameter in parameters]
+    twice = functools.cache(lambda: _twice_differentiable(program, types))
+    if isinstance(hessian, Exact) and not twice():
+        hessian = LBFGS() if method.keeps_inequalities else FiniteDifference()
+
+    @functools.cache
+    def solver(needs_hessian: bool) -> LinearSolver:
+        chosen = choices.linear_solver
+        if chosen is not None and not isinstance(chosen, Sparse):
+            return chosen
+        if chosen is None and program.kkt_size <= LARGEST_ALWAYS_DENSE:
+            return Dense()
+        n = program.variables
+        curvature = structure.hessian(program, types) if needs_hessian and twice() else None
+        curvature = curvature if needs_hessian else sparse.csr_array((n, n), dtype=bool)
+        return _from_patterns(
+            program, structure.jacobian(program, types), curvature, chosen, batched
+        )
+
+    if isinstance(hessian, DenseUpdate):
+        for_steps = choices.linear_solver or Dense()
+    else:
+        for_steps = solver(not hessian.learns)
+    # Derivatives need the true Hessian, whose pattern is sought only if they are asked for.
+    for_derivatives = functools.partial(solver, True)
+    method = method if isinstance(method, GradientFlow) else Restoring(method)
+    return Driver(program, method, for_steps, hessian, for_derivatives, choices.logger)
+
+
+def _from_patterns(
+    program: Program,
+    jacobian: structure.Pattern,
+    hessian: structure.Pattern,
+    chosen: LinearSolver | None,
+    batched: bool,
+) -> LinearSolver:
+    """`Sparse` for these patterns if it was `chosen`, or if it costs less than `Dense`."""
+    n, size = program.variables, program.kkt_size
+    dense_cost = size**3 * PIVOTED_COST if Dense().pivots(size) else n**2 * (size - 2 * n / 3)
+    budget = min(MOST_UPDATES, np.inf if chosen else dense_cost / UPDATE_COST)
+    if chosen and size**3 <= budget:
+        # What the analysis could not see into counts as dense.
+        hessian = sparse.csr_array(np.ones((n, n), bool)) if hessian is None else hessian
+    if (
+        jacobian is not None
+        and hessian is not None
+        and (elimination := order(jacobian, hessian, budget))
+    ):
+        overhead = ACCELERATOR_STEP_OVERHEAD
+        if jax.default_backend() == "cpu":
+            overhead, elimination = STEP_OVERHEAD, by_subtrees(elimination, CACHED_NODES)
+        overhead *= BATCH_SHARE if batched else 1.0
+        return Analysed(Pattern(jacobian), Pattern(hessian), elimination, overhead)
+    if not chosen and n <= LARGEST_DENSE:
+        return Dense()
+    raise ValueError(
+        "The derivatives are too dense to factor sparsely. Use `linear_solver=MatrixFree()`, or "
+        "`Dense()` for up to a few thousand variables. If the model indexes with arrays from "
+        "`args`, close over those arrays instead, so that their structure can be seen."
+    )
+
+
+def _twice_differentiable(program: Program, parameters: Parameters) -> bool:
+    """Only a custom derivative rule can end the chain after one derivative."""
+    functions = program.objective.jaxpr.jaxpr, program.rows.jaxpr.jaxpr
+    if not program.reverse_only and not any(
+        derivatives.uses(f, "pure_callback") for f in functions
+    ):
+        return True
+
+    def product(parameters: Parameters, x: jax.Array) -> jax.Array:
+        def total(x: jax.Array) -> jax.Array:
+            return program.objective(parameters, x) + jnp.sum(program.rows(parameters, x))
+
+        return derivatives.hessian(total, x, program.reverse_only)(x)
+
+    try:
+        jax.eval_shape(product, parameters, varying(jnp.zeros(program.variables, program.dtype)))
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True

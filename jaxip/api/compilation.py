@@ -1,0 +1,177 @@
+"""What `solve` and `solve_batch` share: from a user's call to one compiled program, and back."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
+
+from jaxip.api.assembly import assemble
+from jaxip.api.options import Choices
+from jaxip.engine.driver import Driver, Instance
+from jaxip.engine.settings import Settings
+from jaxip.engine.start import Start, Warm
+from jaxip.model import flat, inputs, program
+from jaxip.model.inputs import Skeleton
+from jaxip.problem import Problem
+from jaxip.solution import Solution
+from jaxip.status import Status
+from jaxip.tracing.control import PyTree, all_finite, in_full_precision, varying
+
+T = TypeVar("T")
+
+# A solve is hundreds of small kernels. XLA's older CPU emitter compiles them three times faster,
+# and its own loops sum faster than the library that it would call.
+# Only an outermost `jit` may choose.
+CPU_COMPILER_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+
+class Arrays(NamedTuple):
+    """The traced part of a call."""
+
+    x: list[Any]
+    warm: Solution | None
+    arguments: list[Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The static part of a call."""
+
+    x: Skeleton
+    arguments: Skeleton
+    choices: Choices
+
+
+def split(
+    x0: PyTree, args: tuple[PyTree, ...], choices: Choices, trace_ints: bool
+) -> tuple[Arrays, Layout]:
+    warm = dataclasses.replace(x0, x=None, history=None) if isinstance(x0, Solution) else None
+    x, x_skeleton = inputs.split(x0.x if isinstance(x0, Solution) else x0)
+    traced = inputs.is_numeric if trace_ints else inputs.is_numeric_but_not_int
+    arguments, args_skeleton = inputs.split(args, traced)
+    return Arrays(x, warm, arguments), Layout(x_skeleton, args_skeleton, choices)
+
+
+def set_up(
+    problem: Problem, layout: Layout, arrays: Arrays, settings: Settings, batched: bool
+) -> tuple[Driver, Instance]:
+    """Trace the problem for one instance, and choose how to solve it."""
+    traced, parameters, start = trace(problem, layout, arrays)
+    _check_warm_start(arrays.warm, traced)
+    instance = Instance(parameters, start, settings.typed(traced.dtype))
+    return assemble(traced, parameters, layout.choices, batched), instance
+
+
+def trace(
+    problem: Problem, layout: Layout, arrays: Arrays
+) -> tuple[program.Program, program.Parameters, Start]:
+    if arrays.warm is not None and jnp.ndim(arrays.warm.status):
+        raise ValueError("`x0` is a batch of solutions. Pass it to `solve_batch` with its axis.")
+    arrays = varying(arrays)
+    start = flat_start(arrays)
+    shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), start.x.dtype) for leaf in arrays.x]
+    traced, captured = program.trace(
+        problem, start.x, shapes, layout.x, arrays.arguments, layout.arguments
+    )
+    return traced, [*arrays.arguments, *captured], start
+
+
+def flat_start(arrays: Arrays) -> Start:
+    x, earlier = flat.flatten(arrays.x, inputs.precision(arrays.x)), arrays.warm
+    if earlier is None:
+        return Start(x)
+    eq, ineq, lower, upper = earlier.multipliers
+    multipliers = flat.flatten((eq, ineq), x.dtype)
+    duals = jnp.stack([flat.flatten(side, x.dtype) for side in (lower, upper)])
+    barrier, scale = (jnp.asarray(note, x.dtype) for note in earlier._notes[:2])
+    # After any other failure, the multipliers belong to no nearby solution.
+    usable = earlier.status <= Status.MAX_ITERATIONS
+    usable &= all_finite(multipliers, duals, barrier, scale)
+    return Start(x, Warm(usable, multipliers, duals, barrier, scale))
+
+
+def _check_warm_start(earlier: Solution | None, traced: program.Program) -> None:
+    if earlier is None:
+        return
+    rows = [flat.size(part) for part in earlier.multipliers[:2]]
+    if rows != [traced.equalities, traced.inequalities]:
+        raise ValueError(
+            f"`x0` solves a problem with {rows[0]} equalities and {rows[1]} inequalities, but this "
+            f"one has {traced.equalities} and {traced.inequalities}. Start from `x0.x`."
+        )
+
+
+def run(
+    problem: Problem,
+    body: Callable[..., T],
+    x0: PyTree,
+    args: tuple[PyTree, ...],
+    choices: Choices,
+    *traced: PyTree,
+    prints: bool = False,
+) -> T:
+    """Call `body(problem, layout, arrays, *traced)`, compiled once per problem.
+
+    Python integers among `args` are traced, so that a loop over them compiles once. If the
+    problem turns out to need their values, as sizes or in branches, they become static.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"`problem` must be a jaxip.Problem, not {type(problem).__name__}. "
+            "Wrap an objective as `jaxip.Problem(objective)`."
+        )
+    cache = problem._compiled
+
+    def attempt(trace_ints: bool) -> Any:
+        arrays, layout = split(x0, args, choices, trace_ints)
+        eager = is_eager()
+        key = (body, layout, eager)
+        compiled = cache.get(key) or jit(functools.partial(body, problem, layout), eager)
+        if layout.x.immutable and layout.arguments.immutable:
+            cache[key] = compiled
+        result = compiled(arrays, *traced)
+        if prints and eager:
+            jax.effects_barrier()
+        if any(layout.x.constants) and isinstance(result, Solution):
+            return dataclasses.replace(result, x=layout.x.fill(jax.tree.leaves(result.x)))
+        return result
+
+    if "static ints" in cache:
+        return attempt(trace_ints=False)
+    try:
+        return attempt(trace_ints=True)
+    except (TypeError, IndexError, ValueError):
+        if not any(isinstance(leaf, int) for leaf in jax.tree.leaves(args)):
+            raise
+    result = attempt(trace_ints=False)
+    cache["static ints"] = True
+    return result
+
+
+def jit(function: Callable[..., T], eager: bool) -> Callable[..., T]:
+    """`jax.jit`, with the settings that suit a solve."""
+    options = dict(pair for pair in CPU_COMPILER_OPTIONS.items() if eager and _xla_knows(*pair))
+    return jax.jit(in_full_precision(function), compiler_options=options or None)
+
+
+def is_eager() -> bool:
+    """Whether no JAX transformation is under way."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current == get_opaque_trace_state()
+
+
+@functools.cache
+def _xla_knows(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

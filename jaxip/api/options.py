@@ -1,0 +1,98 @@
+"""A solve's options, split by whether changing one needs a new compilation."""
+
+import dataclasses
+import inspect
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxip.engine.log import Logger
+from jaxip.engine.settings import MOST_ITERATIONS, Settings
+from jaxip.linalg.saddle import LinearSolver
+from jaxip.linalg.sparse.solver import Sparse
+from jaxip.methods.gradient_flow import GradientFlow
+from jaxip.methods.protocol import Method
+from jaxip.model.hessians.base import Hessian
+from jaxip.model.hessians.finite_difference import FiniteDifference
+from jaxip.model.hessians.quasi_newton import DenseUpdate
+
+MOST_RECORDED = 10**6
+
+
+@dataclasses.dataclass(frozen=True)
+class Choices:
+    """Options that are static."""
+
+    method: Method
+    linear_solver: LinearSolver | None
+    hessian: Hessian
+    logger: Logger
+
+
+def read(
+    *,
+    method: Method | None = None,
+    linear_solver: LinearSolver | None = None,
+    hessian: Hessian | None = None,
+    tol: Any = None,
+    max_iter: Any = 1000,
+    smoothing: Any = None,
+    history: bool = False,
+    verbose: bool = False,
+    **unknown: Any,
+) -> tuple[Choices, Settings]:
+    """Check what can be checked before tracing."""
+    if unknown:
+        known = [name for name in inspect.signature(read).parameters if name != "unknown"]
+        raise TypeError(f"There is no option `{min(unknown)}`. The options are {', '.join(known)}.")
+    _check_kind("method", method, Method, "jaxip.GradientFlow()")
+    _check_kind("linear_solver", linear_solver, LinearSolver, "jaxip.Dense()")
+    _check_kind("hessian", hessian, Hessian, "jaxip.LBFGS()")
+    if _known("tol", tol) and not 0 < tol < np.inf:
+        raise ValueError(f"`tol` must be positive and finite, not {tol}.")
+    if _known("smoothing", smoothing) and not 0 <= smoothing < np.inf:
+        raise ValueError(f"`smoothing` must be finite and not negative, not {smoothing}.")
+    if max_iter is None or _known("max_iter", max_iter):
+        if max_iter is None or not 0 <= max_iter < np.inf or max_iter != int(max_iter):
+            raise ValueError(f"`max_iter` must be a whole number, not negative, not {max_iter}.")
+        max_iter = min(int(max_iter), MOST_ITERATIONS)
+    method = method or GradientFlow()
+    logger = Logger(_history_length(max_iter) if history else 0, bool(verbose))
+    choices = Choices(method, linear_solver, hessian or method.default_hessian, logger)
+    _check_combination(choices)
+    return choices, Settings(tol, max_iter, smoothing)
+
+
+def _history_length(max_iter: Any) -> int:
+    if not isinstance(max_iter, int) or max_iter > MOST_RECORDED:
+        raise ValueError(
+            "`history=True` sets memory aside for `max_iter` iterations. Make `max_iter` a "
+            f"constant, not a traced value, of at most {MOST_RECORDED}."
+        )
+    return max_iter + 1
+
+
+def _check_combination(choices: Choices) -> None:
+    if isinstance(choices.linear_solver, Sparse) and isinstance(choices.hessian, DenseUpdate):
+        raise ValueError(
+            f"`linear_solver=Sparse()` cannot hold the dense matrix of `{choices.hessian}`. "
+            "Use `hessian=LBFGS()`, or `linear_solver=Dense()`."
+        )
+    if choices.method.keeps_inequalities and isinstance(choices.hessian, FiniteDifference):
+        raise ValueError(
+            "`hessian=FiniteDifference()` evaluates the objective off the iterates, which "
+            "`PenaltyBarrier` must not. Use `hessian=LBFGS()`, or `method=GradientFlow()`."
+        )
+
+
+def _check_kind(name: str, value: Any, kind: type, example: str) -> None:
+    if value is not None and not isinstance(value, kind):
+        raise TypeError(f"`{name}` must be None or an object such as {example}, not {value!r}.")
+
+
+def _known(name: str, value: Any) -> bool:
+    """Whether a numeric option has a value now. It must be a scalar."""
+    if isinstance(value, str) or np.ndim(value) or np.iscomplexobj(value):
+        raise TypeError(f"`{name}` must be one real number, not {value!r}.")
+    return value is not None and not isinstance(value, jax.core.Tracer)

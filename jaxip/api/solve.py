@@ -1,0 +1,102 @@
+"""Solve one instance."""
+
+import dataclasses
+import functools
+from typing import Any
+
+from jaxip.api import compilation, options
+from jaxip.engine import sensitivity
+from jaxip.engine.driver import Instance
+from jaxip.engine.outcome import Outcome
+from jaxip.engine.settings import Settings
+from jaxip.linalg.saddle import LinearSolver
+from jaxip.methods.protocol import Method
+from jaxip.model.hessians.base import Hessian
+from jaxip.model.inputs import as_point
+from jaxip.problem import Problem
+from jaxip.report import display
+from jaxip.solution import Solution
+from jaxip.tracing import kernels
+from jaxip.tracing.control import PyTree
+
+
+def solve(
+    problem: Problem,
+    x0: PyTree,
+    *args: PyTree,
+    method: Method | None = None,
+    linear_solver: LinearSolver | None = None,
+    hessian: Hessian | None = None,
+    tol: Any = None,
+    max_iter: Any = 1000,
+    smoothing: Any = None,
+    history: bool = False,
+    verbose: bool = False,
+) -> Solution:
+    """Find a local minimum of `problem`, starting from `x0`.
+
+    This is a pure function, which works under `jit`, `vmap`, `scan`, `grad`, `jvp`, `shard_map`
+    and `jax.export`. Called eagerly, it compiles once per problem and shapes.
+
+    Args:
+        problem: The objective, the constraints and the limits.
+        x0: The start: any pytree of real numbers, or an earlier `Solution` for a warm start.
+            Its precision is that of the solve.
+        *args: Passed to each of the problem's functions after `x`. Arrays and numbers are
+            traced, and anything else is static.
+        method: `None` is the tuned default.
+        linear_solver: `None` chooses one.
+        hessian: `None` is exact, except with `ExactPenalty`, where it is `BFGS()`.
+        tol: The bound on the relative errors in the optimality conditions. The default is 1e-8
+            in float64 and 1e-5 in float32.
+        max_iter: The most steps to take.
+        smoothing: Return the point on the central path at this barrier parameter, whose
+            derivative does not vanish at an active constraint.
+        history: Keep arrays per iteration in `Solution.history`.
+        verbose: Print a line per iteration, under `jit` too.
+
+    Example:
+        >>> problem = jaxip.Problem(lambda x, p: (x - p) ** 2, bounds=(None, 1.0))
+        >>> solution = jaxip.solve(problem, 0.0, 3.0)
+        >>> print(f"{solution.x:.3f} {solution.multipliers.upper:.3f}")
+        1.000 4.000
+    """
+    choices, settings = options.read(
+        method=method,
+        linear_solver=linear_solver,
+        hessian=hessian,
+        tol=tol,
+        max_iter=max_iter,
+        smoothing=smoothing,
+        history=history,
+        verbose=verbose,
+    )
+    body = _Single(one_kernel=not compilation.is_eager())
+    return compilation.run(problem, body, as_point(x0), args, choices, settings, prints=verbose)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Single:
+    """The function to compile."""
+
+    one_kernel: bool
+    """One kernel runs faster but compiles slower, which pays inside a user's own program."""
+
+    def __call__(
+        self,
+        problem: Problem,
+        layout: compilation.Layout,
+        arrays: compilation.Arrays,
+        settings: Settings,
+    ) -> Solution:
+        driver, instance = compilation.set_up(problem, layout, arrays, settings, batched=False)
+
+        def run(instance: Instance) -> Outcome:
+            loop = functools.partial(driver.run, instance)
+            return kernels.as_one(loop) if self.one_kernel else loop()
+
+        rule = functools.partial(sensitivity.tangent, driver)
+        solution = sensitivity.differentiable(run, rule)(instance).solution(driver.program)
+        if driver.logger.verbose:
+            display.on_host(display.print_summary, solution)
+        return solution

@@ -1,0 +1,167 @@
+"""Solve many instances in one program."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxip.api import compilation
+from jaxip.api.options import read
+from jaxip.batching import sharding, slots
+from jaxip.engine import sensitivity
+from jaxip.engine.settings import Settings
+from jaxip.model import inputs
+from jaxip.model.inputs import Stack
+from jaxip.problem import Problem
+from jaxip.report import display
+from jaxip.solution import Solution
+from jaxip.tracing.control import PyTree
+
+
+def solve_batch(
+    problem: Problem,
+    x0: PyTree,
+    *args: PyTree,
+    in_axes: Any = 0,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Solution:
+    """What `jax.vmap(solve, in_axes)` gives over `(x0, *args)`, faster and in bounded memory.
+
+    Args:
+        problem: The objective, the constraints and the limits.
+        x0: The start, or the starts.
+        *args: The arguments of the problem's functions.
+        in_axes: As for `jax.vmap`: the batch axis of `x0` and of each argument, or `None` where
+            the instances share a value.
+        mesh: Share the instances out among these devices. Each gets the whole result.
+        progress: Show a bar on the standard error stream.
+        **options: Those of `solve`, shared by all instances. `verbose` prints only a count per
+            status.
+
+    Returns:
+        One `Solution`, with the batch as the first axis of every leaf.
+
+    Example:
+        >>> problem = jaxip.Problem(lambda x, p: (x - p) ** 2, bounds=(None, 1.0))
+        >>> sweep = jaxip.solve_batch(problem, 0.0, jnp.array([0.5, 3.0]), in_axes=(None, 0))
+        >>> print(sweep.x.round(3))
+        [0.5 1. ]
+    """
+    sharding.check(mesh)
+    batch = _Batch(mesh, bool(progress), bool(options.pop("verbose", False)))
+    choices, settings = read(**options)
+    operands = (inputs.as_point(x0), *args)
+    x0, *marked = _mark(operands, in_axes)
+    prints = batch.progress or batch.verbose
+    return compilation.run(problem, batch, x0, tuple(marked), choices, settings, prints=prints)
+
+
+def _mark(operands: tuple[PyTree, ...], in_axes: Any) -> tuple[PyTree, ...]:
+    """`operands` with each batched array wrapped in a `Stack`."""
+    prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    try:
+        axes = jax.tree.broadcast(prefix, operands, is_leaf=lambda axis: axis is None)
+    except ValueError as error:
+        raise ValueError(
+            "`in_axes` must be one axis, or have an entry for `x0` and for each of the "
+            f"{len(operands) - 1} arguments, not {in_axes!r}."
+        ) from error
+    sizes = {}
+
+    def mark(path: tuple[Any, ...], leaf: Any, axis: int | None) -> Any:
+        if axis is None or not inputs.is_numeric(leaf):
+            return leaf
+        position = path[0].idx
+        name = (f"args[{position - 1}]" if position else "x0") + jax.tree_util.keystr(path[1:])
+        if axis not in range(-np.ndim(leaf), np.ndim(leaf)):
+            raise ValueError(
+                f"`in_axes` asks for axis {axis!r} of {name}, whose shape is {np.shape(leaf)}. "
+                "Stack the instances in one array, and give None for what they share."
+            )
+        sizes[name] = np.shape(leaf)[axis]
+        return Stack(leaf, axis)
+
+    marked = jax.tree.map_with_path(mark, operands, axes)
+    if len(set(sizes.values())) != 1:
+        raise ValueError(
+            f"`in_axes` must pick batch axes of one size, but picks {sizes or 'none'}. "
+            "Give None for what the instances share."
+        )
+    return marked
+
+
+@dataclasses.dataclass(frozen=True)
+class _Batch:
+    """The function to compile, with the options that only a batch has."""
+
+    mesh: Mesh | None
+    progress: bool
+    verbose: bool
+
+    def __call__(
+        self,
+        problem: Problem,
+        layout: compilation.Layout,
+        arrays: compilation.Arrays,
+        settings: Settings,
+    ) -> Solution:
+        def each(function: Callable[[Any], Any]) -> compilation.Arrays:
+            return jax.tree.map(function, arrays, is_leaf=inputs.is_stack)
+
+        flags = each(inputs.is_stack)
+        stacked = each(lambda leaf: leaf.leading() if inputs.is_stack(leaf) else leaf)
+        total = _size(stacked, flags)
+        mesh = self.mesh if total else None
+
+        def solve(operands: tuple[compilation.Arrays, Settings]) -> Solution:
+            report = _reporter(total, mesh) if self.progress else None
+            return _solve_in_slots(problem, layout, *operands, flags, report)
+
+        if mesh is None:
+            solution = solve((stacked, settings))
+        else:
+            batched = flags, jax.tree.map(lambda _: False, settings)
+            solution = sharding.spread(solve, mesh, (stacked, settings), batched, total)
+        if self.verbose:
+            display.on_host(display.print_summary, solution)
+        return solution
+
+
+def _size(stacked: compilation.Arrays, flags: compilation.Arrays) -> int:
+    return len(next(itertools.compress(jax.tree.leaves(stacked), jax.tree.leaves(flags))))
+
+
+def _reporter(total: int, mesh: Mesh | None) -> slots.Report:
+    if mesh is None:
+        return functools.partial(display.on_host, display.Bar(total, 1, total).report, 0)
+    bar = display.Bar(total, len(mesh.local_devices), -(-total // mesh.size))
+    return lambda done: display.on_host(bar.report, jax.lax.axis_index(mesh.axis_names), done)
+
+
+def _solve_in_slots(
+    problem: Problem,
+    layout: compilation.Layout,
+    stacked: compilation.Arrays,
+    settings: Settings,
+    flags: compilation.Arrays,
+    report: slots.Report | None,
+) -> Solution:
+    example = slots.example(stacked, flags)
+    driver, instance = compilation.set_up(problem, layout, example, settings, batched=True)
+    batched = jax.tree.map(lambda _: False, instance)
+    captured = instance.parameters[len(stacked.arguments) :]
+    instance = instance._replace(parameters=[*stacked.arguments, *captured])
+    batched = batched._replace(parameters=flags.arguments + [False] * len(captured))
+    if any(jax.tree.leaves((flags.x, flags.warm))):
+        axes = jax.tree.map(lambda wide: 0 if wide else None, flags)
+        instance = instance._replace(start=jax.vmap(compilation.flat_start, (axes,))(stacked))
+        batched = batched._replace(start=jax.tree.map(lambda _: True, instance.start))
+    pool = slots.Slots(driver, batched, _size(stacked, flags), report)
+    return sensitivity.differentiable(pool.run, pool.tangent)(instance).solution(driver.program)

@@ -1,0 +1,1 @@
+"""Many instances through the loop: slots, their order, and devices."""

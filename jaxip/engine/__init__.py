@@ -1,0 +1,1 @@
+"""The loop: its state, start, stopping tests and restoration, and implicit derivatives."""

@@ -1,0 +1,57 @@
+"""Find the row or variable that a failed solve's message should name."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxip.engine.optimality import Errors
+from jaxip.model.limits import crossed
+from jaxip.status import Fault, Status
+from jaxip.tracing.control import count, select
+
+NONE = -1
+
+
+class Finding(NamedTuple):
+    status: Array
+    fault: Array
+    position: Array
+
+
+def _first(candidates: Sequence[tuple[Array, Any, Fault]], otherwise: Finding) -> Finding:
+    """The first candidate whose mask is true anywhere."""
+    for mask, status, fault in reversed(candidates):
+        if mask.size:
+            found = Finding(count(status), count(fault), count(jnp.argmax(mask)))
+            otherwise = select(jnp.any(mask), found, otherwise)
+    return otherwise
+
+
+def of_inputs(x: Array, limits: Array, valid_settings: Array) -> Finding:
+    """What is wrong before any function is evaluated. The status is `NONE` if nothing is."""
+    candidates = [
+        (~valid_settings, Status.INVALID_PROBLEM, Fault.OPTION),
+        (jnp.any(jnp.isnan(limits), axis=0), Status.NON_FINITE, Fault.LIMIT),
+        (crossed(limits), Status.INVALID_PROBLEM, Fault.LIMIT),
+        (~jnp.isfinite(x), Status.NON_FINITE, Fault.START),
+    ]
+    return _first(candidates, Finding(count(NONE), count(NONE), count(0)))
+
+
+def of_result(status: Array, errors: Errors, tolerance: Array) -> Finding:
+    """What is most wrong at the point where a solve ended."""
+    broken = status == Status.NON_FINITE
+    violated = (errors.infeasibility > tolerance) & (status != Status.UNBOUNDED)
+    worst_row = errors.violations == jnp.max(errors.violations, initial=0.0)
+    candidates = [
+        (broken & ~jnp.isfinite(errors.objective), status, Fault.OBJECTIVE),
+        (~jnp.isfinite(errors.violations), status, Fault.ROW_VALUE),
+        (~jnp.isfinite(errors.gradient), status, Fault.GRADIENT),
+        (~jnp.isfinite(errors.stationarity), status, Fault.JACOBIAN),
+        (broken, status, Fault.HESSIAN),
+        (violated & worst_row, status, Fault.ROW),
+    ]
+    worst_variable = count(jnp.argmax(jnp.abs(errors.stationarity)))
+    return _first(candidates, Finding(status, count(Fault.STATIONARITY), worst_variable))

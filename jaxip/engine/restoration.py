@@ -1,0 +1,107 @@
+"""Feasibility restoration: when steps stop helping, minimise the violation for a while.
+
+The objective becomes `‖r‖² / 2ν`, with `ν` the violation at entry. That is an augmented
+Lagrangian with no `f`, so the gradient-flow step serves it as it is, negative curvature included.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxip.methods.parts import barrier
+from jaxip.methods.parts.iterate import Iterate
+from jaxip.methods.protocol import Context, Plan
+from jaxip.model.standard import OUTSIDE, Form, Linearization
+from jaxip.tracing.control import count, largest, norm, scalar, select
+
+SHORT_STEP = 1e-2
+SHORT_PATIENCE = 10  # Short steps in a row before restoration begins. A failed one suffices.
+IDLE_PATIENCE = 50  # Or this many iterations that leave the violation no lower.
+LOWER = 0.9
+ENOUGH = 0.1  # Restoration ends once the violation is this share of that at entry.
+BARRIER_SHARE = 0.01  # Of the violation at entry, spread over the limits.
+DAMPING = 0.01
+STATIONARY = 100.0  # Times `tol`.
+
+
+class Restoration(NamedTuple):
+    elasticity: Array
+    """The violation at entry, or zero outside restoration."""
+    barrier: Array
+    """The barrier parameter to resume with."""
+    short_steps: Array
+    idle: Array
+    least: Array
+    """The lowest violation since the iterate was last feasible."""
+
+    @classmethod
+    def off(cls, like: Array) -> "Restoration":
+        zero = scalar(0, like)
+        return cls(zero, zero, count(0), count(0), zero + jnp.inf)
+
+    @property
+    def active(self) -> Array:
+        return self.elasticity > 0
+
+    def after_step(self, fraction: Array) -> "Restoration":
+        short = jnp.where(fraction < SHORT_STEP, self.short_steps + 1, 0)
+        return self._replace(short_steps=count(jnp.where(fraction > 0, short, SHORT_PATIENCE)))
+
+
+def switch(
+    state: Restoration, form: Form, local: Linearization, iterate: Iterate, infeasible: Array
+) -> tuple[Restoration, Iterate, Array]:
+    """Enter or leave restoration as due. Also return whether either happened."""
+    violation = norm(local.residual)
+    improved = (violation < LOWER * state.least) | ~infeasible
+    state = state._replace(
+        short_steps=count(jnp.where(infeasible, state.short_steps, 0)),
+        idle=count(jnp.where(improved, 0, state.idle + 1)),
+        least=jnp.where(improved, violation, state.least),
+    )
+    entering = (
+        ~state.active
+        & infeasible
+        & ((state.short_steps >= SHORT_PATIENCE) | (state.idle >= IDLE_PATIENCE))
+    )
+    leaving = state.active & ((violation <= ENOUGH * state.elasticity) | ~infeasible)
+    leaving &= local.objective < OUTSIDE
+    limits = jnp.maximum(1, jnp.sum(form.bounded, dtype=violation.dtype))
+    parameter = jnp.where(entering, BARRIER_SHARE * violation / limits, state.barrier)
+    parameters = jnp.where(form.bounded, parameter, 0.0)
+    centred = iterate._replace(
+        multipliers=jnp.zeros_like(iterate.multipliers),
+        duals=parameters / iterate.gaps,
+        barrier=parameters,
+    )
+    off = Restoration.off(violation)
+    entered = off._replace(elasticity=violation, barrier=largest(iterate.barrier))
+    state = select(entering, entered, select(leaving, off, state))
+    iterate = select(entering | leaving, centred, iterate)
+    multipliers = jnp.where(state.active, local.residual / state.elasticity, iterate.multipliers)
+    return state, iterate._replace(multipliers=multipliers), entering | leaving
+
+
+def adapt(state: Restoration, context: Context, iterate: Iterate) -> Context:
+    """The context with the violation as its objective, if restoration is on."""
+    local, tol, size = context.local, context.tol, jnp.minimum(1.0, state.elasticity)
+    weight = (~state.active).astype(tol.dtype)
+    context = context._replace(
+        local=local._replace(objective=weight * local.objective, gradient=weight * local.gradient),
+        elasticity=state.elasticity,
+        barrier_floor=jnp.where(state.active, tol * size, context.barrier_floor),
+    )
+    slackness = largest(iterate.gaps * iterate.duals) / size
+    error = jnp.maximum(largest(barrier.stationarity(context, iterate)), slackness)
+    at_least_violation = state.active & (error <= STATIONARY * tol)
+    return context._replace(stationary=context.stationary | at_least_violation)
+
+
+def damp(context: Context, iterate: Iterate, plan: Plan) -> Plan:
+    """Add a Levenberg-Marquardt term in restoration, where many points are equally good."""
+    error = jnp.minimum(1.0, largest(barrier.stationarity(context, iterate)))
+    damping = (
+        DAMPING * error / jnp.maximum(1.0, context.elasticity) / jnp.maximum(1.0, iterate.primal**2)
+    )
+    return plan._replace(diagonal=plan.diagonal + jnp.where(context.restoring, damping, 0.0))

@@ -1,0 +1,188 @@
+"""Implicit derivatives of a solution, from its optimality conditions `F(u, θ) = 0`.
+
+`du = −K⁻¹ ∂F/∂θ dθ`, where `K = ∂F/∂u` is the KKT matrix with the true Hessian. A clearly active
+limit pins its variable, and a clearly inactive one drops out. Any other keeps its barrier term,
+as all do under smoothing. The rule is written with differentiable operations on the solution
+itself, so JAX derives reverse mode and higher orders from it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxip.engine import second_order
+from jaxip.engine.driver import Driver, Instance
+from jaxip.engine.outcome import Answer, Outcome
+from jaxip.linalg.kkt import KKT
+from jaxip.methods.parts.iterate import Iterate, gap_change, inward
+from jaxip.model.hessians.base import Exact, Lagrangian
+from jaxip.model.standard import Form, Model
+from jaxip.status import Status
+from jaxip.tracing.control import dot, in_full_precision, join, scalar, select
+
+DROPPED_ROW = 1e24  # A diagonal that takes a row out of the system.
+
+Unknowns = Array  # The primal point, then the multipliers.
+Tangents = dict[int, Array]  # By position among an instance's leaves.
+Push = Callable[[Instance, Outcome, Tangents], Answer]
+
+
+def differentiable(run: Callable[[Instance], Outcome], push: Push) -> Callable[[Instance], Outcome]:
+    """`run`, with `push` as the derivative of its answer."""
+    solve = jax.custom_jvp(run)
+
+    def rule(primals: tuple[Instance], tangents: tuple[Instance]) -> tuple[Outcome, Outcome]:
+        (instance,), (tangent,) = primals, tangents
+        outcome = solve(instance)
+        # The start and the tolerance do not move an exact solution.
+        matters = jax.tree.map(lambda _: False, instance)._replace(
+            parameters=[True] * len(instance.parameters)
+        )
+        if instance.settings.smoothing is not None:
+            matters = matters._replace(settings=matters.settings._replace(smoothing=True))
+        pairs = zip(jax.tree.leaves(tangent), jax.tree.leaves(matters), strict=True)
+        moving = {i: leaf for i, (leaf, counts) in enumerate(pairs) if counts and _moves(leaf)}
+        still = jax.tree.map(_zero_tangent, outcome)
+        return outcome, still._replace(answer=push(instance, outcome, moving)) if moving else still
+
+    solve.defjvp(in_full_precision(rule), symbolic_zeros=True)
+    return solve
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _zero_tangent(value: Array) -> Any:
+    if jnp.issubdtype(value.dtype, jnp.inexact):
+        return jnp.zeros_like(value)
+    return np.zeros(value.shape, jax.dtypes.float0)
+
+
+class Anchor(NamedTuple):
+    """What stays constant near a solution, in the scaled problem."""
+
+    form: Form
+    iterate: Iterate
+    pinned: Array
+    """The limits that hold their variable."""
+    soft: Array
+    """The limits that keep a barrier term."""
+
+    @property
+    def free(self) -> Array:
+        return ~jnp.any(self.pinned, axis=0)
+
+
+def tangent(driver: Driver, instance: Instance, outcome: Outcome, tangents: Tangents) -> Answer:
+    """How one instance's answer moves with `tangents`. It does not if the solve failed."""
+    solved = outcome.status <= Status.ACCEPTABLE
+    leaves, structure = jax.tree.flatten(instance)
+    anchor = _anchor(driver, *lax.stop_gradient((instance, outcome)))
+
+    def guard(tree: Any) -> Any:
+        # Selecting, unlike multiplying by zero, stops a NaN in either direction.
+        return select(solved, tree, jax.tree.map(jnp.zeros_like, tree))
+
+    def conditions(unknowns: Unknowns, moving: Tangents) -> tuple[Unknowns, Answer]:
+        moved = jax.tree.unflatten(structure, [moving.get(i, a) for i, a in enumerate(leaves)])
+        return _conditions(driver, moved, anchor, unknowns)
+
+    scales, answer = anchor.form.scales, outcome.answer
+    unknowns = join(
+        [answer.primal / anchor.form.units, answer.multipliers * scales.objective / scales.rows]
+    )
+    point = unknowns, {i: leaves[i] for i in tangents}
+    unknowns, moving = select(solved, point, lax.stop_gradient(point))
+    tangents = guard(tangents)
+
+    _, forcing = jax.jvp(lambda moving: conditions(unknowns, moving)[0], (moving,), (tangents,))
+    kkt = _factor(driver, lax.stop_gradient(instance), anchor, solved)
+    response = lax.custom_linear_solve(
+        lambda change: jax.jvp(lambda u: conditions(u, moving)[0], (unknowns,), (change,))[1],
+        -forcing,
+        lambda _, right: _solve(kkt, anchor, right),
+        symmetric=True,
+    )
+    _, moved = jax.jvp(lambda *a: conditions(*a)[1], (unknowns, moving), (response, tangents))
+    return guard(moved)
+
+
+def _anchor(driver: Driver, instance: Instance, outcome: Outcome) -> Anchor:
+    answer, scales = outcome.answer, outcome.scales
+    form = Form.scaled(scales, driver.program.limits(instance.parameters))
+    units = form.units[None, :]
+    duals = answer.duals * scales.objective * units
+    multipliers = answer.multipliers * scales.objective / scales.rows
+    iterate = Iterate(answer.primal / units[0], outcome.gaps / units, multipliers, duals, 0 * duals)
+    active, soft = second_order.classify(form, iterate, instance.settings)
+    # A fixed variable follows the limit that pushes on it.
+    pushed_up = inward(duals) > 0
+    fixed = jnp.stack([pushed_up, ~pushed_up]) & ~form.free[None, :]
+    return Anchor(form, iterate, active | fixed, soft)
+
+
+def _conditions(
+    driver: Driver, instance: Instance, anchor: Anchor, unknowns: Unknowns
+) -> tuple[Unknowns, Answer]:
+    """`F(u, θ)` up to a constant, and the answer as a function of `u` and `θ`."""
+    base, scales = anchor.iterate, anchor.form.scales
+    free_primal, multipliers = jnp.split(unknowns, [base.primal.size])
+    units, smoothing = anchor.form.units, instance.settings.smoothing
+    limits = driver.program.limits(instance.parameters)
+    limits = jnp.where(anchor.pinned | anchor.soft, limits, 0.0) / units[None, :]
+    slide = limits - lax.stop_gradient(limits)
+    on_limit = base.primal + jnp.sum(jnp.where(anchor.pinned, slide, 0.0), axis=0)
+    primal = jnp.where(anchor.free, free_primal, on_limit)
+
+    # A soft limit keeps the product of its gap and its dual in proportion to the smoothing.
+    widening = gap_change(primal - base.primal) - jnp.stack([slide[0], -slide[1]])
+    duals = base.duals * base.gaps / (base.gaps + jnp.where(anchor.soft, widening, 0.0))
+    if smoothing is not None:
+        level = jnp.where(smoothing > 0, smoothing, 1.0)
+        duals *= level / lax.stop_gradient(level)
+
+    model = Model(driver.program, instance.parameters, anchor.form, driver.solver)
+
+    def lagrangian(primal: Array) -> tuple[Array, tuple[Array, Array]]:
+        x = model.variables(primal)
+        objective, residual = model.objective(x), model.residual(primal, model.rows(x))
+        return objective + dot(multipliers, residual), (objective, residual)
+
+    forces, (objective, residual) = jax.grad(lagrangian, has_aux=True)(primal)
+    stationarity = jnp.where(anchor.free, forces - inward(duals), free_primal)
+    answer = Answer(
+        primal * units,
+        objective / scales.objective,
+        multipliers * scales.rows / scales.objective,
+        jnp.where(anchor.pinned, gap_change(forces), duals) / (scales.objective * units[None, :]),
+    )
+    return join([stationarity, residual]), answer
+
+
+def _factor(driver: Driver, instance: Instance, anchor: Anchor, solved: Array) -> KKT:
+    """The KKT matrix. Only where it is singular or not a minimum's is it shifted."""
+    model = Model(driver.program, instance.parameters, anchor.form, driver.solver_for_derivatives())
+    base = anchor.iterate
+    one = scalar(1, base.primal)
+    hessian = Exact().operator(
+        Lagrangian(model, base.primal, one, base.multipliers, anchor.free), None
+    )
+    stiffness = base._replace(duals=jnp.where(anchor.soft, base.duals, 0.0)).stiffness
+    no_rows = jnp.zeros_like(base.multipliers)
+    system = model.system(model.linearize(base.primal), hessian, one, stiffness, no_rows)
+    system = system._replace(free=anchor.free)
+    lost = second_order.lost_rows(anchor.form, system)
+    system = system._replace(row_diagonal=jnp.where(lost, DROPPED_ROW, no_rows))
+    return system.convexify(second_order.tolerance(anchor.form, hessian), solved)
+
+
+def _solve(kkt: KKT, anchor: Anchor, right: Unknowns) -> Unknowns:
+    top, bottom = jnp.split(right, [anchor.iterate.primal.size])
+    primal, multipliers = kkt.solve(jnp.where(anchor.free, top, 0.0), bottom)
+    return join([jnp.where(anchor.free, primal, top), multipliers])

@@ -1,1 +1,0 @@
-"""SciPy's interface."""

@@ -1,0 +1,1 @@
+"""Parts that methods share: steps, searches, merit functions and barrier rules."""

@@ -1,0 +1,94 @@
+"""Rules that lower the barrier parameters."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxip.methods.parts.iterate import Iterate, inward
+from jaxip.methods.protocol import Context
+from jaxip.tracing.control import dot, epsilon, largest, norm, tiny
+
+LEAST_KEEP = 0.995
+SLOWEST_DECREASE = 0.25
+QUICK_STAGE = 3  # A barrier problem solved in fewer iterations earns the quick decrease.
+QUICK_DECREASE, USUAL_DECREASE = 0.01, 0.2
+SOLVED = 10.0  # A barrier problem is solved once its error is this multiple of its parameter.
+JAMMED_SHARE = 0.3  # Of the mean product of a gap and its dual.
+JAMMED_STEP = 0.1
+JAMMED_BARRIER = 0.01  # Times the error.
+MOST_JAMMED_BARRIER = 10.0
+LARGE_MULTIPLIER = 100.0  # Beyond this, the dual error counts relative to the multipliers.
+
+
+def keep(iterate: Iterate) -> Array:
+    """The share `τ` of each gap that one step may use (gradient flow, 18)."""
+    closest = jnp.maximum(norm(iterate.barrier), epsilon(iterate.primal) ** 0.5)
+    return jnp.maximum(LEAST_KEEP, 1.0 - closest)
+
+
+def stationarity(context: Context, iterate: Iterate) -> Array:
+    gradient = context.local.lagrangian_gradient(iterate.multipliers) - inward(iterate.duals)
+    return jnp.where(context.model.form.free, gradient, 0.0)
+
+
+def errors(context: Context, iterate: Iterate) -> tuple[Array, Array]:
+    """The dual and the primal errors by which barrier rules judge progress."""
+    multipliers = jnp.maximum(largest(iterate.multipliers), largest(iterate.duals))
+    dual = stationarity(context, iterate) / jnp.maximum(1.0, multipliers / LARGE_MULTIPLIER)
+    return dual, context.local.residual - context.elasticity * iterate.multipliers
+
+
+def error_norm(context: Context, iterate: Iterate, barrier: Array | float) -> Array:
+    """The 2-norm of the errors in the optimality conditions of the problem with `barrier`."""
+    parts = *errors(context, iterate), iterate.gaps * iterate.duals - barrier
+    return jnp.sqrt(sum(dot(part, part) for part in parts))
+
+
+def with_parameters(context: Context, iterate: Iterate, barrier: Array) -> Iterate:
+    floored = jnp.maximum(barrier, context.barrier_floor)
+    return iterate._replace(barrier=jnp.where(context.model.form.bounded, floored, 0.0))
+
+
+def per_limit(context: Context, iterate: Iterate) -> Iterate:
+    """One parameter per limit, by (19) to (23) of the gradient-flow paper."""
+    products = iterate.gaps * iterate.duals
+    error = _mean_error(context, iterate)
+    theta = jnp.where(error >= 1, error, error**2)
+    shares = theta * products / jnp.maximum(dot(products, products), tiny(theta))
+    # The paper's factor exp(−1/θ) underflows, and drops the barrier long before the error.
+    decrease = jnp.minimum(SLOWEST_DECREASE, error)
+    proposal = decrease * jnp.maximum(shares, jnp.sum(products) / _limits(context))
+    return with_parameters(context, iterate, jnp.minimum(proposal, iterate.barrier))
+
+
+def unjam(context: Context, iterate: Iterate, last_fraction: Array) -> Iterate:
+    """After a short step, raise parameters that lie far below the error or the products."""
+    raised = JAMMED_BARRIER * jnp.minimum(_mean_error(context, iterate), 1.0)
+    raised = jnp.maximum(
+        raised, JAMMED_SHARE * jnp.sum(iterate.gaps * iterate.duals) / _limits(context)
+    )
+    raised = jnp.where((last_fraction < JAMMED_STEP) & ~context.restoring, raised, 0.0)
+    raised = jnp.minimum(raised, MOST_JAMMED_BARRIER)
+    return with_parameters(context, iterate, jnp.maximum(iterate.barrier, raised))
+
+
+def _limits(context: Context) -> Array:
+    return jnp.maximum(jnp.sum(context.model.form.bounded, dtype=context.elasticity.dtype), 1)
+
+
+def _mean_error(context: Context, iterate: Iterate) -> Array:
+    return error_norm(context, iterate, 0.0) / jnp.sqrt(_limits(context))
+
+
+def by_stages(context: Context, iterate: Iterate, stage: Array) -> tuple[Iterate, Array]:
+    """One parameter, lowered once its problem is solved (Waltz et al., section 3.5).
+
+    `stage` counts the iterations spent on the current problem. The new count is returned too.
+    """
+    current = largest(iterate.barrier)
+    parts = *errors(context, iterate), iterate.gaps * iterate.duals - iterate.barrier
+    error = jnp.max(jnp.stack([largest(part) for part in parts]))
+    solved = error <= SOLVED * current * jnp.maximum(1.0, largest(context.local.gradient))
+    solved &= stage > 0
+    decrease = jnp.where(stage < QUICK_STAGE, QUICK_DECREASE, USUAL_DECREASE)
+    lowered = with_parameters(context, iterate, jnp.where(solved, decrease * current, current))
+    return lowered, jnp.where(solved, 0, stage) + 1

@@ -1,0 +1,95 @@
+"""The search along the gradient-flow curve. Equation numbers are Moguerza and Prieto's."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxip.linalg.flow import Flow
+from jaxip.linalg.kkt import KKT, Curvature
+from jaxip.methods.parts import barrier
+from jaxip.methods.parts.iterate import Iterate, Point, primal_fraction, reset_slacks
+from jaxip.methods.parts.merit import AugmentedLagrangian
+from jaxip.methods.parts.search import Trial, backtrack
+from jaxip.methods.protocol import Context
+from jaxip.tracing.control import count, dot, norm, repeat, select
+
+ARMIJO = 1e-4
+PENALTY_GROWTH = 10.0
+MAX_PENALTY_RAISES = 12
+RESET_RATIO = 0.5  # A slack reset may shrink a gap to this share.
+
+
+class Search(NamedTuple):
+    """One iteration's search on the augmented Lagrangian."""
+
+    context: Context
+    kkt: KKT
+    iterate: Iterate
+    newton_step: Array
+    function: AugmentedLagrangian
+    allowance: Array
+    cap: Array
+
+    def attempt(self, move: Array, fraction: Array, gradient: Array, on_curve: bool) -> Trial:
+        """Project a point of the curve on the bounds (28), and test it (31)."""
+        context, iterate = self.context, self.iterate
+        inside = primal_fraction(context.model.form, iterate, move, barrier.keep(iterate))
+        wanted = ARMIJO * jnp.minimum(inside * dot(gradient, move), 0.0) + self.allowance
+
+        def judge(point: Point) -> Trial:
+            change = self.function.change(context, iterate, point)
+            accepted = (
+                jnp.isfinite(change) & (change <= wanted) & (norm(point.residual) <= self.cap)
+            )
+            return Trial(point, fraction * inside, change, accepted, count(1))
+
+        point = context.evaluate(iterate, inside * move)
+        reset = judge(reset_slacks(context.model, point, RESET_RATIO))
+        # The flow moves slacks apart from their rows, and a reset could undo all its descent.
+        return select(reset.accepted, reset, judge(point)) if on_curve else reset
+
+    def flow(self, bend: Curvature, penalty: Array) -> Flow:
+        """The flow (26) on the span of the three directions."""
+        jacobian = self.context.local.jacobian
+        gradient = self.function._replace(penalty=penalty).gradient(self.context, self.iterate)
+        shift = jnp.where(bend.found, 0.0, self.kkt.shift)
+
+        # In the plain metric, one stiff variable would be the whole gradient.
+        units = jnp.where(bend.found, 1.0, self.kkt.natural_units())
+
+        def hessian(vector: Array) -> Array:
+            vector = units * vector
+            normal = jacobian.transpose_times(jacobian.times(vector))
+            return units * (self.kkt.system.times(vector) + shift * vector + penalty * normal)
+
+        directions = [bend.direction, self.newton_step / units, units * gradient]
+        flow = Flow.on_span(directions, units * gradient, hessian)
+        return flow._replace(axes=flow.axes * units[None, :])
+
+    def along_curve(self, bend: Curvature, radius: Array, first: Array, wanted: Array) -> Trial:
+        """Backtrack along the curve. Without negative curvature it ends at the Newton step (33)."""
+
+        def raised(carry: tuple[Array, Flow]) -> tuple[Array, Flow]:
+            return PENALTY_GROWTH * carry[0], self.flow(bend, PENALTY_GROWTH * carry[0])
+
+        def unsettled(carry: tuple[Array, Flow]) -> Array:
+            penalty, flow = carry
+            indefinite = ~(flow.lowest > 0) & ~bend.found & ~self.context.restoring
+            return wanted & ((penalty == lower) | indefinite)
+
+        lower = self.function.penalty / PENALTY_GROWTH
+        blank = Flow.still(self.newton_step, directions=3)
+        penalty, flow = repeat(unsettled, raised, (lower, blank), MAX_PENALTY_RAISES)
+        search = self._replace(function=self.function._replace(penalty=penalty))
+        gradient = search.function.gradient(self.context, self.iterate)
+        flow, end = flow.bounded(radius)
+        straight = ~bend.found & ~(flow.lowest > 0)
+
+        def at(fraction: Array) -> Trial:
+            move = flow.at(fraction * end)
+            move *= jnp.where(bend.found, jnp.minimum(1.0, 2 * fraction * radius / norm(move)), 1.0)
+            move = jnp.where(straight, fraction * self.newton_step, move)
+            return search.attempt(move, fraction, gradient, on_curve=True)
+
+        return backtrack(at, Trial.none(self.context.here(self.iterate)), first, wanted)

@@ -1,0 +1,133 @@
+"""The primal-dual iterate, and moves that keep it inside its limits.
+
+Everything that belongs to limits is an array of two rows, lower and upper. Where there is no
+limit, the gap is one and the dual and the barrier parameter are zero.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxip.model.standard import Form, Model
+from jaxip.tracing.control import epsilon, tiny
+
+SIDES = np.array([[1.0], [-1.0]])
+GAP_DRIFT = 4.0  # In units of rounding error.
+DUAL_SPREAD = 1e10  # How far a dual may stray from the central path, as a ratio.
+
+
+class Iterate(NamedTuple):
+    primal: Array
+    gaps: Array
+    """Distances to the limits. Kept apart from `primal`, they stay accurate when tiny."""
+    multipliers: Array
+    duals: Array
+    barrier: Array
+    """One barrier parameter per limit."""
+
+    @property
+    def stiffness(self) -> Array:
+        """The barrier's primal-dual curvature, `X⁻¹ Z`."""
+        return jnp.sum(self.duals / self.gaps, axis=0)
+
+    @property
+    def barrier_gradient(self) -> Array:
+        return -inward(self.barrier / self.gaps)
+
+    def dual_step(self, step: Array) -> Array:
+        """Newton's step for `gaps · duals = barrier`, given the primal one."""
+        return (self.barrier - self.duals * gap_change(step)) / self.gaps - self.duals
+
+    def with_duals(self, duals: Array) -> "Iterate":
+        central = self.barrier / self.gaps
+        return self._replace(duals=jnp.clip(duals, central / DUAL_SPREAD, central * DUAL_SPREAD))
+
+    def at(self, point: "Point") -> "Iterate":
+        return self._replace(primal=point.primal, gaps=point.gaps)
+
+
+class Point(NamedTuple):
+    """A primal point with its function values."""
+
+    primal: Array
+    gaps: Array
+    objective: Array
+    residual: Array
+
+
+def gap_change(step: Array) -> Array:
+    """How a primal step changes the gaps."""
+    # A product with signs vectorises inside a fused kernel, where a concatenation does not.
+    return SIDES.astype(step.dtype) * step[None, :]
+
+
+def inward(per_limit: Array) -> Array:
+    """The net force of the limits on each unknown: the transpose of `gap_change`."""
+    return per_limit[0] - per_limit[1]
+
+
+def distances(form: Form, primal: Array) -> Array:
+    """The gaps as subtraction gives them."""
+    between = SIDES.astype(primal.dtype) * (primal[None, :] - form.limits)
+    return jnp.where(form.bounded, between, 1.0)
+
+
+def longest_fraction(values: Array, change: Array, keep: Array | float) -> Array:
+    """The largest fraction of `change`, up to one, that uses at most `keep` of each value."""
+    fastest = jnp.max(jnp.where(change < 0, -change / values, 0.0), initial=0.0)
+    return jnp.where(fastest > keep, keep / fastest, 1.0)
+
+
+def primal_fraction(form: Form, iterate: Iterate, step: Array, keep: Array | float) -> Array:
+    return longest_fraction(iterate.gaps, jnp.where(form.bounded, gap_change(step), 0.0), keep)
+
+
+def displace(form: Form, iterate: Iterate, step: Array) -> tuple[Array, Array]:
+    """The primal point and its gaps after `step`. Rounding never carries it onto a limit."""
+    margin = jnp.where(form.bounded, epsilon(step) * jnp.abs(form.limits) + tiny(step), 0.0)
+    lower, upper = form.limits[0] + margin[0], form.limits[1] - margin[1]
+    primal = jnp.clip(iterate.primal + step, lower, upper)
+    measured, drift = distances(form, primal), GAP_DRIFT * epsilon(step) * jnp.abs(primal)[None, :]
+    gaps = jnp.clip(iterate.gaps + gap_change(step), measured - drift, measured + drift)
+    return primal, jnp.where(form.bounded, jnp.maximum(gaps, tiny(step)), 1.0)
+
+
+def evaluate(model: Model, iterate: Iterate, step: Array) -> Point:
+    primal, gaps = displace(model.form, iterate, step)
+    x = model.variables(primal)
+    return Point(primal, gaps, model.objective(x), model.residual(primal, model.rows(x)))
+
+
+def reset_slacks(model: Model, point: Point, least_ratio: float) -> Point:
+    """Move each slack to its row's value, unless that shrinks its gaps below `least_ratio`.
+
+    With a ratio of one, this lowers both the barrier term and the violation (Waltz et al., 3.13).
+    With less, the curvature of an inactive row also shortens no step.
+    """
+    gaps = _row_gaps(model, point)
+    inside = jnp.all(gaps > 0, axis=0) & (jnp.prod(gaps / point.gaps, axis=0) >= least_ratio)
+    return _move_slacks(model, point, model.form.free & inside)
+
+
+def snap_slacks(model: Model, point: Point) -> Point:
+    """Move the slack of each kept row to the row's value."""
+    return _move_slacks(
+        model, point, model.form.kept & jnp.all(_row_gaps(model, point) > 0, axis=0)
+    )
+
+
+def _slack_errors(model: Model, point: Point) -> Array:
+    return jnp.pad(point.residual[model.program.equalities :], (model.program.variables, 0))
+
+
+def _row_gaps(model: Model, point: Point) -> Array:
+    """The gaps if every slack were at its row's value."""
+    return jnp.where(model.form.bounded, point.gaps + gap_change(_slack_errors(model, point)), 1.0)
+
+
+def _move_slacks(model: Model, point: Point, chosen: Array) -> Point:
+    move = jnp.where(chosen, _slack_errors(model, point), 0.0)
+    gaps = jnp.where(chosen[None, :], _row_gaps(model, point), point.gaps)
+    return Point(point.primal + move, gaps, point.objective, model.residual(move, point.residual))

@@ -1,0 +1,90 @@
+"""The primal-dual Newton step, and least-squares multipliers."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxip.linalg.kkt import KKT
+from jaxip.methods.parts.iterate import Iterate, Point, inward, longest_fraction
+from jaxip.methods.protocol import Context, Plan
+from jaxip.model.standard import Linearization, Model
+from jaxip.tracing.control import epsilon, flag, largest, norm, scalar, tiny
+
+RUNNING_OFF = 1e5  # Multipliers this many times the gradient may have no limit.
+LEFT_OVER = 0.5  # Times `tol`.
+LARGEST_ESTIMATE = 1e3  # A larger estimate means nearly dependent rows, and is discarded.
+
+
+class Direction(NamedTuple):
+    primal: Array
+    multipliers: Array
+
+
+def plan(context: Context, iterate: Iterate) -> Plan:
+    """The usual primal-dual matrix, made convex.
+
+    An inequality's curvature is weighted by its slack's dual, whose sign is always right.
+    """
+    local, n = context.local, context.local.jacobian.variables
+    by_dual = local.jacobian.on_rows(context.model.form.free[n:]) & ~context.restoring
+    duals = local.jacobian.on_rows(-inward(iterate.duals)[n:])
+    multipliers = jnp.where(by_dual, duals, iterate.multipliers)
+    rows = jnp.full_like(multipliers, context.elasticity)
+    return Plan(multipliers, scalar(1, rows), iterate.stiffness, rows, flag(True))
+
+
+def direction(context: Context, kkt: KKT, iterate: Iterate) -> Direction:
+    """Newton's step on the barrier problem's optimality conditions."""
+    local = context.local
+    stationarity = local.lagrangian_gradient(iterate.multipliers) + iterate.barrier_gradient
+    feasibility = local.residual - context.elasticity * iterate.multipliers
+    return Direction(*kkt.solve(-stationarity, -_share_to_remove(context, iterate) * feasibility))
+
+
+def _share_to_remove(context: Context, iterate: Iterate) -> Array:
+    """All of the violation, unless the multipliers are running off.
+
+    They do where the feasible set has no interior, or a cusp. Rows that are off by a part of `tol`
+    have neither, so that much violation is left.
+    """
+    local, scales = context.local, context.model.form.scales
+    running_off = largest(iterate.multipliers) > RUNNING_OFF * jnp.maximum(
+        1.0, largest(local.gradient)
+    )
+    excess = largest(local.residual / jnp.minimum(1.0, scales.rows)) / (LEFT_OVER * context.tol)
+    return jnp.where(running_off & ~context.restoring, 1 - 1 / jnp.maximum(excess, 1.0), 1.0)
+
+
+def reach(context: Context, row_change: Array) -> Array:
+    """The share of the violation that a step removes to first order, or a sliver if none.
+
+    It is less than one where the linearised rows contradict each other.
+    """
+    residual = context.local.residual
+    left = norm(residual + row_change) / jnp.maximum(norm(residual), tiny(residual))
+    return jnp.where(context.restoring, 1.0, jnp.maximum(1.0 - left, epsilon(left)))
+
+
+def advance(
+    iterate: Iterate, point: Point, newton: Direction, fraction: Array, keep: Array | float
+) -> Iterate:
+    """Move to `point`, with `fraction` of the multipliers' step and all that the duals' allows."""
+    step = iterate.dual_step(newton.primal)
+    duals = iterate.duals + longest_fraction(iterate.duals, step, keep) * step
+    multipliers = iterate.multipliers + fraction * newton.multipliers
+    return iterate.at(point)._replace(multipliers=multipliers).with_duals(duals)
+
+
+def projector(model: Model, local: Linearization, weights: Array) -> KKT:
+    """The factored matrix of least-squares problems with the Jacobian, in a diagonal metric."""
+    no_rows = jnp.zeros_like(local.residual)
+    return model.system(local, None, scalar(0, weights), weights, no_rows).factor()
+
+
+def least_squares_multipliers(model: Model, local: Linearization, iterate: Iterate) -> Array:
+    """The multipliers that best cancel the gradient, given the duals."""
+    kkt = projector(model, local, jnp.ones_like(iterate.primal))
+    _, found = kkt.solve(inward(iterate.duals) - local.gradient, jnp.zeros_like(local.residual))
+    limit = LARGEST_ESTIMATE * jnp.maximum(1.0, largest(iterate.multipliers))
+    return jnp.where(largest(found) <= limit, found, iterate.multipliers)

@@ -1,0 +1,96 @@
+"""What the driver gives a method, and what it asks of it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxip.linalg.kkt import KKT
+from jaxip.methods.parts.iterate import Iterate, Point, evaluate
+from jaxip.model.hessians.base import Exact, Hessian
+from jaxip.model.standard import Linearization, Model
+
+
+class Context(NamedTuple):
+    """One iteration's view of the problem."""
+
+    model: Model
+    local: Linearization
+    elasticity: Array
+    """Zero, or `ν` during restoration, whose objective is `‖r‖² / 2ν` in place of `f`."""
+    tol: Array
+    barrier_floor: Array
+    stationary: Array
+    """The first-order conditions hold, so only negative curvature can help."""
+    active: Array
+    """A step is wanted. A batch runs finished instances too, and they must start no search."""
+
+    @property
+    def restoring(self) -> Array:
+        return self.elasticity > 0
+
+    @property
+    def objective_weight(self) -> Array:
+        return (~self.restoring).astype(self.elasticity.dtype)
+
+    def here(self, iterate: Iterate) -> Point:
+        return Point(iterate.primal, iterate.gaps, self.local.objective, self.local.residual)
+
+    def evaluate(self, iterate: Iterate, step: Array) -> Point:
+        point = evaluate(self.model, iterate, step)
+        # Multiplying keeps a NaN, so restoration too stays where the objective is defined.
+        return point._replace(objective=self.objective_weight * point.objective)
+
+
+class Plan(NamedTuple):
+    """The KKT matrix that a method wants factored."""
+
+    multipliers: Array
+    """At which to take the Lagrangian's Hessian."""
+    hessian_weight: Array
+    diagonal: Array
+    row_diagonal: Array
+    convexify: Array
+    """Whether to shift the Hessian until the inertia is right."""
+
+
+class Step(NamedTuple):
+    """The outcome of one iteration of a method."""
+
+    iterate: Iterate
+    state: Any
+    fraction: Array
+    """How much of the intended step was taken: one for all, zero if the search failed."""
+    evaluations: Array
+    curved: Any = np.False_
+    """Whether the step followed negative curvature."""
+    factorizations: Any = np.int32(0)
+    """Beyond the one that the driver made."""
+    estimate_multipliers: Any = np.False_
+    """Whether the next iteration should begin with least-squares multipliers."""
+    reach: Any = 1.0
+    """The share of the violation that the intended step would remove, to first order."""
+
+
+class Method:
+    """An interior-point method. Each iteration is `prepare`, one factorisation, and `step`."""
+
+    @property
+    def default_hessian(self) -> Hessian:
+        return Exact()
+
+    @property
+    def keeps_inequalities(self) -> bool:
+        """Whether the objective is evaluated only inside the inequalities that hold at first."""
+        return False
+
+    def init(self, iterate: Iterate) -> Any:
+        """The state that the method carries between iterations."""
+        raise NotImplementedError
+
+    def prepare(self, context: Context, iterate: Iterate, state: Any) -> tuple[Iterate, Any, Plan]:
+        """Update the barrier parameters, and say which matrix to factor."""
+        raise NotImplementedError
+
+    def step(self, context: Context, kkt: KKT, iterate: Iterate, state: Any) -> Step:
+        raise NotImplementedError

@@ -1,0 +1,1 @@
+"""Messages, the iteration table and the progress bar."""

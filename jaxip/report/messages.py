@@ -1,0 +1,101 @@
+"""The words in which a `Solution` describes itself."""
+
+import textwrap
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxip.status import Fault, Status
+from jaxip.tracing.control import PyTree
+
+SHOWN_ENTRIES = 6
+SHOWN_CHARACTERS = 120
+
+OUTCOMES = {
+    Status.SUCCESS: "Solved: the optimality conditions hold to `tol`.",
+    Status.ACCEPTABLE: "Solved to within 100 times `tol`, where progress ended. {suspect} "
+    "Rounding error is the usual cause: rescale the problem if you need more digits.",
+    Status.MAX_ITERATIONS: "Stopped at `max_iter`. {suspect} Raise `max_iter`, start closer to "
+    "a solution, or rescale the problem so that its variables are near 1.",
+    Status.INFEASIBLE: "No feasible point was found: the violation has a local minimum here. "
+    "{suspect} Check that row and the limits that conflict with it, or try another start.",
+    Status.UNBOUNDED: "The objective falls without limit along feasible points. {suspect} "
+    "Add the missing bound or constraint, or check the objective's sign.",
+    Status.STALLED: "No step makes progress. {suspect} Check that the functions are smooth "
+    "there (no `abs`, `max` or `where` kinks), rescale the problem, loosen `tol`, or try "
+    "another start.",
+    Status.NON_FINITE: "Met NaN or infinity. {suspect}",
+    Status.INVALID_PROBLEM: "The problem is not valid. {suspect}",
+}
+UNCHECKED = " The curvature was not confirmed, so this may be a saddle point."
+DOMAIN = "Check the arguments, start where it is defined, or add bounds that keep x there."
+WHERE_TRAP = (
+    "The usual cause is the `where` trap: `jnp.where` differentiates the branch that it does "
+    "not take, so give that branch a safe input too. `sqrt` and `norm` at zero do the same."
+)
+SUSPECTS = {
+    Fault.ROW: "The most violated row is {row}.",
+    Fault.STATIONARITY: "The variable farthest from stationary is {variable}.",
+    Fault.LIMIT: "The limits of {limited} are NaN or leave it no value. Make lower <= upper.",
+    Fault.START: "The start is not finite at {variable}. Give it a finite value.",
+    Fault.OBJECTIVE: "The objective is not finite at x. " + DOMAIN,
+    Fault.ROW_VALUE: "The value of {row} is not finite at x. " + DOMAIN,
+    Fault.GRADIENT: "The objective's gradient is not finite in {variable}. " + WHERE_TRAP,
+    Fault.JACOBIAN: "The constraints' Jacobian is not finite in {variable}. " + WHERE_TRAP,
+    Fault.HESSIAN: "The second derivatives are not finite at x. " + WHERE_TRAP,
+    Fault.OPTION: "`tol` must be positive and finite, `smoothing` finite and not negative, and "
+    "`max_iter` not negative.",
+}
+
+
+class Suspect(NamedTuple):
+    """A `Fault`, and the flat index of the row or variable that has it."""
+
+    fault: int
+    position: int
+
+
+def entry_name(trees: dict[str, PyTree], position: int) -> str:
+    """The path, such as `x['speed'][3]`, of a flat position in the named trees laid end to end."""
+    for name, tree in trees.items():
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            size = int(np.prod(leaf.shape))
+            if position < size:
+                index = [int(i) for i in np.unravel_index(position, leaf.shape)]
+                return f"{name}{jax.tree_util.keystr(path)}{index or ''}"
+            position -= size
+    return "no entry"
+
+
+def explain(status: Status, second_order: bool, suspect: Suspect, trees: dict[str, PyTree]) -> str:
+    """What happened and what to try. `trees` has the shapes of `x`, `eq` and `ineq`."""
+
+    def among(*names: str) -> str:
+        return entry_name({name: trees[name] for name in names}, suspect.position)
+
+    detail = SUSPECTS[Fault(suspect.fault)].format(
+        row=among("eq", "ineq"), variable=among("x"), limited=among("x", "ineq")
+    )
+    caveat = UNCHECKED if status <= Status.ACCEPTABLE and not second_order else ""
+    return OUTCOMES[status].format(suspect=detail) + caveat
+
+
+def tally(statuses: Any) -> str:
+    """A count per status, such as `4 instances: 3 SUCCESS, 1 INFEASIBLE`."""
+    codes, counts = np.unique(np.asarray(statuses), return_counts=True)
+    parts = [f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True)]
+    return f"{counts.sum()} instances: {', '.join(parts) or 'none'}"
+
+
+def has_value(field: Any) -> bool:
+    return isinstance(field, jax.Array | np.ndarray | np.generic) and not isinstance(
+        field, jax.core.Tracer
+    )
+
+
+def abridge(tree: PyTree) -> str:
+    """A pytree of arrays in one short line."""
+    with np.printoptions(precision=SHOWN_ENTRIES, threshold=SHOWN_ENTRIES):
+        text = str(jax.tree.map(lambda leaf: np.asarray(leaf) if has_value(leaf) else leaf, tree))
+    return textwrap.shorten(text, SHOWN_CHARACTERS, placeholder=" ...")

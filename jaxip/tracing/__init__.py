@@ -1,0 +1,1 @@
+"""All that knows how JAX and XLA work."""

@@ -1,0 +1,134 @@
+"""Hints on where XLA's CPU compiler should cut a program into kernels. None changes a value."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+from jaxip.tracing.control import varying
+from jaxip.tracing.primitives import ELEMENTWISE, Equation
+
+T = TypeVar("T")
+
+TESTED_JAX = (0, 10)  # The hints are not part of a stable interface, so no other version gets them.
+REARRANGING = frozenset(
+    "broadcast_in_dim concatenate pad reshape slice split squeeze stack transpose unstack".split()
+)
+# Rough costs per entry, in additions, of what XLA recomputes freely though it should not.
+COSTS = {"sin": 100, "cos": 100, "concatenate": 4, "pad": 4, "stack": 4}
+UNREPEATED = frozenset("div exp expm1 log log1p pow rsqrt sqrt tanh".split())
+BROADCAST_WORK, SHARED_WORK = 4, 30
+# What XLA can compile inside another kernel. It hands larger sums and products to a library.
+EMBEDDABLE = (ELEMENTWISE | REARRANGING).union(
+    """bitcast_convert_type cond custom_jvp_call custom_vmap_call dynamic_slice dynamic_update_slice
+    gather iota jit optimization_barrier rev scan shift_left shift_right_arithmetic
+    shift_right_logical while xla_metadata_value""".split()
+)
+EMBEDDABLE_IF_SMALL = frozenset(
+    """argmax argmin cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum""".split()
+)
+SMALL_PRODUCT, SMALL_REDUCTION = 64, 2048  # Entries of an operand.
+
+
+def hinting() -> bool:
+    return jax.default_backend() == "cpu" and jax.__version_info__[:2] == TESTED_JAX
+
+
+def work(primitive: str, operands: Sequence[int]) -> int:
+    """What XLA would redo each time it fuses this result into another kernel."""
+    if primitive in UNREPEATED or primitive not in ELEMENTWISE | REARRANGING:
+        return 0
+    return COSTS.get(primitive, int(primitive in ELEMENTWISE)) + sum(operands)
+
+
+_opaque = jax.jit(lax.optimization_barrier)
+
+
+def store(array: Array) -> Array:
+    """`array`, computed once and kept in memory.
+
+    XLA drops barriers before it fuses, but it fuses nothing through a call that stays a call.
+    """
+    return set_xla_metadata(_opaque(array), inlineable=False) if hinting() else array
+
+
+def as_one(compute: Callable[[], T]) -> T:
+    """`compute()`, as a single kernel if XLA can make it one. It has no reverse derivative.
+
+    Loops of tiny operations otherwise spend most of their time on launching each.
+    """
+    closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
+
+    def plain(inputs: list[Any]) -> list[Array]:
+        return jax.core.eval_jaxpr(closed.jaxpr, inputs)
+
+    # XLA aborts if a kernel does not use an input. An inner call is a use that it cannot simplify
+    # away, and the barrier keeps it from replacing an input with a constant.
+    def one_kernel(inputs: list[Any]) -> list[Array]:
+        return set_xla_metadata(jax.jit(plain)(inputs), inlineable=False)
+
+    @jax.custom_batching.custom_vmap
+    def hinted(inputs: list[Any]) -> list[Array]:
+        outputs = jax.jit(one_kernel)(lax.optimization_barrier(inputs))
+        return set_xla_metadata(outputs, inlineable=False, xla_cpu_small_call=True)
+
+    # Batching brings in scatters and larger sums, so it drops the hint.
+    @hinted.def_vmap
+    def batched(_: int, flags: list[Any], inputs: list[Any]) -> tuple[list[Array], list[bool]]:
+        outputs = jax.vmap(plain, ([0 if flag else None for flag in flags[0]],))(inputs)
+        return outputs, [True] * len(outputs)
+
+    run = hinted if hinting() and _embeddable(closed.jaxpr) else plain
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(closed.consts))
+
+
+def scatters_rows(equation: Equation) -> bool:
+    """Whether `add_rows` can stand in for this equation, and should."""
+    if equation.primitive.name != "scatter-add" or not hinting():
+        return False
+    numbers, (array, indices, _) = equation.params["dimension_numbers"], equation.invars
+    by_rows = lax.ScatterDimensionNumbers(tuple(range(1, array.aval.ndim)), (0,), (0,))
+    shapes = equation.invars[2].aval.shape[1:] == array.aval.shape[1:] and array.aval.size > 0
+    return numbers == by_rows and indices.aval.ndim == 2 and shapes
+
+
+def add_rows(array: Array, indices: Array, rows: Array, clip: bool) -> Array:
+    """`array.at[indices].add(rows)`, which XLA would run as several kernels per row."""
+
+    def add(array: Array, update: tuple[Array, Array]) -> tuple[Array, None]:
+        (index,), row = update
+        inside = clip | ((index >= 0) & (index < len(array)))
+        old = lax.dynamic_index_in_dim(array, index, allow_negative_indices=False)
+        new = jnp.where(inside, old + row[None], old)
+        return lax.dynamic_update_slice_in_dim(
+            array, new, index, 0, allow_negative_indices=False
+        ), None
+
+    return as_one(lambda: lax.scan(add, varying(array), (indices, rows))[0])
+
+
+def is_one(equation: Equation) -> bool:
+    """Whether this is the call that `as_one` makes."""
+    return equation.primitive.name == "jit" and equation.params["name"] == "one_kernel"
+
+
+def is_hint(equation: Equation) -> bool:
+    return equation.primitive.name == "xla_metadata_value" and "inlineable" in dict(
+        equation.params["xla_metadata_kvs"]
+    )
+
+
+def _embeddable(jaxpr: Any) -> bool:
+    def allowed(equation: Equation) -> bool:
+        name = equation.primitive.name
+        if name in EMBEDDABLE_IF_SMALL:
+            small = SMALL_PRODUCT if name == "dot_general" else SMALL_REDUCTION
+            return all(operand.aval.size <= small for operand in equation.invars)
+        return name in EMBEDDABLE and all(map(_embeddable, jaxprs_in_params(equation.params)))
+
+    return all(map(allowed, jaxpr.eqns))
