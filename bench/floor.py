@@ -11,7 +11,7 @@ from jaxip.batching import slots
 from jaxip.model.hessians.base import Lagrangian
 from jaxip.model.standard import Model
 from jaxip.tracing import kernels, lanes
-from jaxip.tracing.control import scalar, zeros_like_result
+from jaxip.tracing.arrays import scalar, zeros_like_result
 
 REPEATS = 50  # Within one program, so that the call's own cost does not show.
 WARM_UP = 3  # Iterations before the one that is timed.

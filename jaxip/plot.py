@@ -15,7 +15,7 @@ from jaxip.problem import Problem
 from jaxip.report import messages
 from jaxip.solution import History, Solution
 from jaxip.status import Status
-from jaxip.tracing.control import PyTree
+from jaxip.tracing.arrays import PyTree
 
 __all__ = ["convergence", "path", "sweep"]
 

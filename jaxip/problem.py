@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxip.tracing.control import PyTree
+from jaxip.tracing.arrays import PyTree
 
 Function = Callable[..., PyTree]
 Limits = Sequence[PyTree] | Callable[..., Sequence[PyTree]]

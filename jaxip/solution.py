@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxip.report import messages
 from jaxip.status import Status
-from jaxip.tracing.control import PyTree
+from jaxip.tracing.arrays import PyTree
 
 
 class Multipliers(NamedTuple):

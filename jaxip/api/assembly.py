@@ -23,7 +23,7 @@ from jaxip.model.hessians.limited_memory import LBFGS
 from jaxip.model.hessians.quasi_newton import DenseUpdate
 from jaxip.model.program import Parameters, Program
 from jaxip.model.sparsity import structure
-from jaxip.tracing.control import varying
+from jaxip.tracing.loops import varying
 
 # The crossovers come from `python -m bench.crossover`.
 LARGEST_ALWAYS_DENSE = 32  # Variables and rows.

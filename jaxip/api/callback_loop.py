@@ -9,10 +9,10 @@ import numpy as np
 from jaxip.api import compilation
 from jaxip.api.options import read
 from jaxip.problem import Problem
-from jaxip.report import display
+from jaxip.report import iteration_table
 from jaxip.solution import Solution
 from jaxip.status import Status
-from jaxip.tracing.control import count, in_full_precision
+from jaxip.tracing.arrays import count, in_full_precision
 
 
 def solve(
@@ -39,5 +39,5 @@ def solve(
     solution = compilation.jit(driver.finish, eager=True)(instance, state).solution(driver.program)
     if choices.logger.verbose:
         jax.effects_barrier()
-        display.print_summary(solution)
+        iteration_table.print_summary(solution)
     return solution

@@ -14,12 +14,14 @@ from jaxip.api.options import Choices
 from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.settings import Settings
 from jaxip.engine.start import Start, Warm
+from jaxip.linalg.vectors import all_finite
 from jaxip.model import flat, inputs, program
 from jaxip.model.inputs import Skeleton
 from jaxip.problem import Problem
 from jaxip.solution import Solution
 from jaxip.status import Status
-from jaxip.tracing.control import PyTree, all_finite, in_full_precision, varying
+from jaxip.tracing.arrays import PyTree, in_full_precision
+from jaxip.tracing.loops import varying
 
 T = TypeVar("T")
 

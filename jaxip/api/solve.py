@@ -14,10 +14,11 @@ from jaxip.methods.protocol import Method
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.inputs import as_point
 from jaxip.problem import Problem
-from jaxip.report import display
+from jaxip.report import iteration_table
 from jaxip.solution import Solution
 from jaxip.tracing import kernels
-from jaxip.tracing.control import PyTree
+from jaxip.tracing.arrays import PyTree
+from jaxip.tracing.host import on_host
 
 
 def solve(
@@ -98,5 +99,5 @@ class _Single:
         rule = functools.partial(sensitivity.tangent, driver)
         solution = sensitivity.differentiable(run, rule)(instance).solution(driver.program)
         if driver.logger.verbose:
-            display.on_host(display.print_summary, solution)
+            on_host(iteration_table.print_summary, solution)
         return solution

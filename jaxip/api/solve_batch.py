@@ -18,9 +18,11 @@ from jaxip.engine.settings import Settings
 from jaxip.model import inputs
 from jaxip.model.inputs import Stack
 from jaxip.problem import Problem
-from jaxip.report import display
+from jaxip.report import iteration_table
+from jaxip.report.progress_bar import Bar
 from jaxip.solution import Solution
-from jaxip.tracing.control import PyTree
+from jaxip.tracing.arrays import PyTree
+from jaxip.tracing.host import on_host
 
 
 def solve_batch(
@@ -130,7 +132,7 @@ class _Batch:
             batched = flags, jax.tree.map(lambda _: False, settings)
             solution = sharding.spread(solve, mesh, (stacked, settings), batched, total)
         if self.verbose:
-            display.on_host(display.print_summary, solution)
+            on_host(iteration_table.print_summary, solution)
         return solution
 
 
@@ -140,9 +142,9 @@ def _size(stacked: compilation.Arrays, flags: compilation.Arrays) -> int:
 
 def _reporter(total: int, mesh: Mesh | None) -> slots.Report:
     if mesh is None:
-        return functools.partial(display.on_host, display.Bar(total, 1, total).report, 0)
-    bar = display.Bar(total, len(mesh.local_devices), -(-total // mesh.size))
-    return lambda done: display.on_host(bar.report, jax.lax.axis_index(mesh.axis_names), done)
+        return functools.partial(on_host, Bar(total, 1, total).report, 0)
+    bar = Bar(total, len(mesh.local_devices), -(-total // mesh.size))
+    return lambda done: on_host(bar.report, jax.lax.axis_index(mesh.axis_names), done)
 
 
 def _solve_in_slots(

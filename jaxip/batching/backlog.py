@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.solution import Stats
-from jaxip.tracing.control import count
+from jaxip.tracing.arrays import count
 
 POSTPONED_SHARE = 0.03  # At most, which bounds the work that is done twice.
 UNUSUAL = 3.0  # Standard deviations above the mean of the finished instances.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 
-from jaxip.tracing.control import PyTree, join
+from jaxip.tracing.arrays import PyTree, join
 
 
 def check(mesh: Mesh | None) -> None:

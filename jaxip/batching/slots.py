@@ -14,7 +14,8 @@ from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.outcome import Answer, Outcome
 from jaxip.engine.sensitivity import Tangents
 from jaxip.tracing import lanes
-from jaxip.tracing.control import PyTree, count, join, select, while_loop, zeros_like_result
+from jaxip.tracing.arrays import PyTree, count, join, select, zeros_like_result
+from jaxip.tracing.loops import while_loop
 
 CPU_WORKING_SET = 2**15  # Matrix entries over all slots, which should stay in one core's cache.
 CPU_SLOTS = (8, 256)

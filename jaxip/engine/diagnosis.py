@@ -9,7 +9,7 @@ from jax import Array
 from jaxip.engine.optimality import Errors
 from jaxip.model.limits import crossed
 from jaxip.status import Fault, Status
-from jaxip.tracing.control import count, select
+from jaxip.tracing.arrays import count, select
 
 NONE = -1
 

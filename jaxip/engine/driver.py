@@ -20,6 +20,7 @@ from jaxip.engine.start import Start, begin
 from jaxip.engine.state import Report, State, tally
 from jaxip.engine.stopping import Factored, Test
 from jaxip.linalg.saddle import LinearSolver
+from jaxip.linalg.vectors import all_finite, largest
 from jaxip.methods.parts import newton
 from jaxip.methods.parts.iterate import gap_change
 from jaxip.methods.protocol import Context, Method, Plan
@@ -27,17 +28,8 @@ from jaxip.model.hessians.base import Hessian, Lagrangian
 from jaxip.model.program import Parameters, Program
 from jaxip.model.standard import Linearization, Model
 from jaxip.solution import Notes, Stats
-from jaxip.tracing.control import (
-    all_finite,
-    count,
-    flag,
-    largest,
-    rarely,
-    scalar,
-    select,
-    while_loop,
-    zeros_like_result,
-)
+from jaxip.tracing.arrays import count, flag, scalar, select, zeros_like_result
+from jaxip.tracing.loops import rarely, while_loop
 
 
 class Instance(NamedTuple):

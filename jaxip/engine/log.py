@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine.optimality import Errors
+from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Step
-from jaxip.report import display
+from jaxip.report import iteration_table
 from jaxip.solution import History
-from jaxip.tracing.control import count, flag, largest, scalar, select
+from jaxip.tracing.arrays import count, flag, scalar, select
+from jaxip.tracing.host import on_host
 
 
 class Log(NamedTuple):
@@ -63,7 +65,7 @@ class Logger:
             restoration=context.restoring,
         )
         if self.verbose:
-            display.on_host(display.print_iteration, new, iteration, line._replace(x=None))
+            on_host(iteration_table.print_iteration, new, iteration, line._replace(x=None))
         if log.history is None:
             return log
         place = jnp.where(new, iteration, self.length)

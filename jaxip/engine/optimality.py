@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import Iterate, inward
 from jaxip.model.standard import OUTSIDE, Form, Linearization, Model
 from jaxip.solution import Residuals
-from jaxip.tracing.control import epsilon, join, largest
+from jaxip.tracing.arrays import epsilon, join
 
 GAP_ROUNDING = 4.0  # A row's distance to its limit is known only to this many rounding errors.
 CANCELLATION = 0.1  # Times the rounding error of its largest term, the least error of a sum.

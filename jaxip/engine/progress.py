@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine.optimality import Errors
+from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.model.standard import Linearization, Model
-from jaxip.tracing.control import count, epsilon, largest, scalar, select
+from jaxip.tracing.arrays import count, epsilon, scalar, select
 
 ACCEPTABLE = 100.0  # Times `tol`.
 ACCEPTABLE_PATIENCE = 12  # Iterations without halving the error.

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.linalg.vectors import largest, norm
 from jaxip.methods.parts import barrier
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Plan
 from jaxip.model.standard import OUTSIDE, Form, Linearization
-from jaxip.tracing.control import count, largest, norm, scalar, select
+from jaxip.tracing.arrays import count, scalar, select
 
 SHORT_STEP = 1e-2
 SHORT_PATIENCE = 10  # Short steps in a row before restoration begins. A failed one suffices.

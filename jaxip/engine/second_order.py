@@ -4,12 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine.settings import Settings
-from jaxip.linalg.kkt import KKT, Curvature, System
+from jaxip.linalg.kkt import KKT, System
 from jaxip.linalg.operators import Operator
+from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import Iterate
-from jaxip.methods.protocol import Context
 from jaxip.model.standard import Form, Linearization
-from jaxip.tracing.control import dot, epsilon, largest, rarely
+from jaxip.tracing.arrays import epsilon
+from jaxip.tracing.loops import rarely
 
 FLAT = 5e-7  # Negative curvature smaller than this counts as none.
 HESSIAN_ROUNDING = 100.0
@@ -51,12 +52,6 @@ def tolerance(form: Form, hessian: Operator) -> Array:
     """The largest shift of the Hessian with which a point still counts as a minimum."""
     unit = jnp.minimum(1.0, form.scales.objective * jnp.min(form.scales.variables) ** 2)
     return FLAT * unit + HESSIAN_ROUNDING * epsilon(unit) * largest(hessian.column_sizes())
-
-
-def of_barrier_function(context: Context, iterate: Iterate, bend: Curvature) -> Array:
-    """The curvature with the barrier's own Hessian `M X⁻²` in place of `X⁻¹ Z`."""
-    excess = jnp.sum((iterate.barrier / iterate.gaps - iterate.duals) / iterate.gaps, axis=0)
-    return bend.value + jnp.where(context.stationary, 0.0, dot(excess, bend.direction**2))
 
 
 def meaningful(local: Linearization, iterate: Iterate) -> Array:

@@ -19,11 +19,12 @@ from jaxip.engine import second_order
 from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.outcome import Answer, Outcome
 from jaxip.linalg.kkt import KKT
+from jaxip.linalg.vectors import dot
 from jaxip.methods.parts.iterate import Iterate, gap_change, inward
 from jaxip.model.hessians.base import Exact, Lagrangian
 from jaxip.model.standard import Form, Model
 from jaxip.status import Status
-from jaxip.tracing.control import dot, in_full_precision, join, scalar, select
+from jaxip.tracing.arrays import in_full_precision, join, scalar, select
 
 DROPPED_ROW = 1e24  # A diagonal that takes a row out of the system.
 

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.linalg.saddle import LinearSolver
+from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import Iterate, distances, gap_change, inward
 from jaxip.model import scaling
 from jaxip.model.limits import crossed
 from jaxip.model.program import Parameters, Program
 from jaxip.model.standard import Form, Linearization, Model, Scales
-from jaxip.tracing.control import epsilon, flag, join, largest, repeat, scalar, select
+from jaxip.tracing.arrays import epsilon, flag, join, scalar, select
+from jaxip.tracing.loops import repeat
 
 PUSH = 1e-2  # How far inside a limit a cold start must lie, relative to the limit or the box.
 PUSH_SHRINK = 0.1

@@ -15,7 +15,7 @@ from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Step
 from jaxip.model.standard import Form
 from jaxip.solution import Stats
-from jaxip.tracing.control import count
+from jaxip.tracing.arrays import count
 
 
 class Report(NamedTuple):

@@ -13,10 +13,11 @@ from jaxip.engine.restoration import Restoration
 from jaxip.engine.settings import Settings
 from jaxip.engine.state import Report, State, tally
 from jaxip.linalg.kkt import KKT
+from jaxip.linalg.vectors import all_finite
 from jaxip.methods.protocol import Context
 from jaxip.model.standard import Linearization, Model
 from jaxip.status import Status
-from jaxip.tracing.control import all_finite, count, select
+from jaxip.tracing.arrays import count, select
 
 MAX_ESCAPES = 10  # Steps away from stationary points.
 MAX_RETREATS = 20  # Halvings in a row of a step that led to a NaN derivative.

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxip.linalg.saddle import Factors, Inertia
-from jaxip.tracing.control import all_finite, count, epsilon, join
+from jaxip.linalg.vectors import all_finite
+from jaxip.tracing.arrays import count, epsilon, join
 
 ROW_FLOOR = 0.5  # As a power of the rounding error: it balances bias against cancellation.
 

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.linalg.operators import DenseMatrix
-from jaxip.tracing.control import dot, epsilon, first_largest, norm, repeat, tiny, unit
+from jaxip.linalg.vectors import dot, first_largest, norm, unit
+from jaxip.tracing.arrays import epsilon, tiny
+from jaxip.tracing.loops import repeat
 
 JACOBI_ROTATIONS = 16
 PARALLEL = 0.5  # A direction counts as new above this power of the rounding error.

@@ -16,7 +16,9 @@ from jax import Array
 
 from jaxip.linalg.operators import LinearMap
 from jaxip.linalg.saddle import Factors, Inertia, LinearSolver, Saddle
-from jaxip.tracing.control import count, dot, epsilon, flag, generic, join, repeat, select
+from jaxip.linalg.vectors import dot, generic
+from jaxip.tracing.arrays import count, epsilon, flag, join, select
+from jaxip.tracing.loops import repeat
 
 PROBES = 8
 PROBE_JITTER = 0.1  # Entries of equal size must not cancel exactly.

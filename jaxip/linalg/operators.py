@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.tracing.control import varying
+from jaxip.tracing.loops import varying
 
 FUSED_PRODUCT_ENTRIES = 4096  # Below this, a fused multiply and sum beats a BLAS call.
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxip.linalg.operators import LinearMap, Operator
-from jaxip.tracing.control import join, tiny
+from jaxip.tracing.arrays import join, tiny
 
 
 class Saddle(NamedTuple):

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.engine import second_order
 from jaxip.linalg.kkt import KKT, Curvature
+from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts import barrier, merit, newton
 from jaxip.methods.parts.iterate import Iterate, gap_change, longest_fraction
 from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.protocol import Context, Method, Plan, Step
-from jaxip.tracing.control import count, dot, epsilon, norm, scalar, tiny
+from jaxip.tracing.arrays import count, epsilon, scalar, tiny
 
 ARMIJO = 1e-4
 LEAST_CURVATURE = 1e-7  # ε₁ of (43).
@@ -116,7 +116,7 @@ class Curvilinear(Method):
         bend = kkt.negative_curvature(
             context.active & near & self.negative_curvature, context.stationary
         )
-        value = second_order.of_barrier_function(context, iterate, bend)
+        value = barrier.curvature(context, iterate, bend)
         usable = (value < -LEAST_CURVATURE) & (value < bend.value + CURVATURE_MISMATCH)
         return bend._replace(value=value).only_if(bend.found & usable)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.linalg.kkt import KKT
+from jaxip.linalg.vectors import dot, largest
 from jaxip.methods.parts import barrier, merit, newton
 from jaxip.methods.parts.iterate import Iterate, Point, displace, longest_fraction, primal_fraction
 from jaxip.methods.parts.search import Trial, backtrack
@@ -18,7 +19,7 @@ from jaxip.methods.protocol import Context, Method, Plan, Step
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.quasi_newton import BFGS
 from jaxip.model.standard import Linearization
-from jaxip.tracing.control import count, dot, largest, scalar, tiny
+from jaxip.tracing.arrays import count, scalar, tiny
 
 KEEP = 0.995  # γ
 ARMIJO = 1e-3  # ρ

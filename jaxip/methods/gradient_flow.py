@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.engine import second_order
 from jaxip.linalg.kkt import KKT, Curvature
+from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts import barrier, merit, newton
 from jaxip.methods.parts.flow_search import Search
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.protocol import Context, Method, Plan, Step
-from jaxip.tracing.control import dot, epsilon, norm, rarely, scalar, select, tiny
+from jaxip.tracing.arrays import epsilon, scalar, select, tiny
+from jaxip.tracing.loops import rarely
 
 MEMORY = 0.95  # The share of recent decrease that a step may give back.
 LEAST_PENALTY = 1e-6
@@ -135,7 +136,7 @@ class GradientFlow(Method):
         bend = kkt.negative_curvature(
             context.active & allowed & promising(kkt.shift), context.stationary
         )
-        value = second_order.of_barrier_function(context, iterate, bend)
+        value = barrier.curvature(context, iterate, bend)
         return bend.only_if((value < 0) & promising(-value))
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.linalg.kkt import KKT
+from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts import barrier, merit, newton, trust_region
 from jaxip.methods.parts.iterate import Iterate, longest_fraction, primal_fraction, reset_slacks
 from jaxip.methods.parts.merit import NormPenalty
@@ -18,7 +19,8 @@ from jaxip.methods.parts.newton import Direction
 from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.parts.trust_region import KEEP, Region, Subproblem
 from jaxip.methods.protocol import Context, Method, Plan, Step
-from jaxip.tracing.control import count, dot, flag, norm, rarely, scalar, select
+from jaxip.tracing.arrays import count, flag, scalar, select
+from jaxip.tracing.loops import rarely
 
 ARMIJO = 1e-8  # η
 SHORTEST_STEP = 1e-5  # δ

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.linalg.kkt import KKT
+from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts import barrier, merit, newton
 from jaxip.methods.parts.iterate import (
     Iterate,
@@ -22,7 +23,8 @@ from jaxip.methods.parts.iterate import (
 from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.parts.shifted_penalty import Penalty, keep_rows
 from jaxip.methods.protocol import Context, Method, Plan, Step
-from jaxip.tracing.control import count, dot, flag, norm, rarely
+from jaxip.tracing.arrays import count, flag
+from jaxip.tracing.loops import rarely
 
 ARMIJO = 1e-4  # τ
 SHORT_STEP = 0.1

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.tracing.control import PyTree, join
+from jaxip.tracing.arrays import PyTree, join
 
 
 def size(shapes: PyTree) -> int:

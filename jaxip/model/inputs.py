@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxip.tracing.control import PyTree
+from jaxip.tracing.arrays import PyTree
 
 
 @jax.tree_util.register_dataclass

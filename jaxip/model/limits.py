@@ -10,7 +10,7 @@ from jax import Array
 from jaxip.model import flat
 from jaxip.model.inputs import is_numeric
 from jaxip.report.messages import entry_name
-from jaxip.tracing.control import PyTree
+from jaxip.tracing.arrays import PyTree
 
 NO_LIMIT = 1e19  # Modelling tools write 1e20 for infinity.
 

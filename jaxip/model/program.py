@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxip.model import derivatives, flat, limits, user_functions
 from jaxip.model.inputs import Skeleton
 from jaxip.problem import Problem
-from jaxip.tracing.control import PyTree, join
+from jaxip.tracing.arrays import PyTree, join
 
 Parameters = Sequence[Array]
 

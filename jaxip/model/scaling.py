@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.linalg.vectors import largest
 from jaxip.model.standard import Form, Linearization, Scales
-from jaxip.tracing.control import largest
 
 LARGE_VARIABLE = 1e3
 NARROW_BOX = 1e-3

@@ -18,7 +18,7 @@ from jaxip.linalg.operators import Operator
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.model import derivatives
 from jaxip.model.program import Parameters, Program
-from jaxip.tracing.control import join
+from jaxip.tracing.arrays import join
 
 OUTSIDE = 1e30  # Finite, so that restoration can weigh it by zero.
 

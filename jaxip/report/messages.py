@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxip.status import Fault, Status
-from jaxip.tracing.control import PyTree
+from jaxip.tracing.arrays import PyTree
 
 SHOWN_ENTRIES = 6
 SHOWN_CHARACTERS = 120

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
-from jaxip.tracing.control import varying
+from jaxip.tracing.loops import varying
 from jaxip.tracing.primitives import ELEMENTWISE, Equation
 
 T = TypeVar("T")

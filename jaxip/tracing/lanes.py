@@ -18,7 +18,8 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxip.tracing import kernels
-from jaxip.tracing.control import PyTree, select, varying, while_loop
+from jaxip.tracing.arrays import PyTree, select
+from jaxip.tracing.loops import varying, while_loop
 from jaxip.tracing.primitives import ELEMENTWISE, Equation, bind, carry_span, spread_through_scan
 
 # Their parameters count axes from the front, so one more axis at the back changes nothing.

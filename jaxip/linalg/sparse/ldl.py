@@ -14,7 +14,7 @@ from jaxip.linalg.saddle import Inertia
 from jaxip.linalg.sparse.matrix import pick
 from jaxip.linalg.sparse.ordering import Elimination
 from jaxip.linalg.sparse.sweep import Sweep
-from jaxip.tracing.control import count
+from jaxip.tracing.arrays import count
 
 
 class Factored(NamedTuple):

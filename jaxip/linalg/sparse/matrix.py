@@ -12,7 +12,8 @@ from scipy import sparse
 
 from jaxip.linalg.operators import LinearMap
 from jaxip.tracing import lanes
-from jaxip.tracing.control import join, varying
+from jaxip.tracing.arrays import join
+from jaxip.tracing.loops import varying
 
 IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 SCATTER_COST = 30  # Scattering an entry costs about as much as gathering this many.

@@ -14,7 +14,7 @@ from jaxip.linalg.saddle import Factors, LinearSolver, Saddle
 from jaxip.linalg.sparse.ldl import Schedule
 from jaxip.linalg.sparse.matrix import Pattern, SparseMatrix, pick, pick_or_zero
 from jaxip.linalg.sparse.ordering import Elimination, eliminate
-from jaxip.tracing.control import epsilon, join, scalar
+from jaxip.tracing.arrays import epsilon, join, scalar
 
 # The least size of a pivot, as a power of the rounding error. Refinement removes the bias.
 LEAST_PIVOT = 0.55

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxip.tracing import kernels
-from jaxip.tracing.control import varying
+from jaxip.tracing.loops import varying
 
 WIDTHS = (1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)  # Places per step.
 DEPTHS = (1, 2, 3, 4, 6, 8)  # Terms per place and step.

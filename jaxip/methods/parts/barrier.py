@@ -1,11 +1,13 @@
-"""Rules that lower the barrier parameters."""
+"""The barrier's parameters, and the rules that lower them."""
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.linalg.kkt import Curvature
+from jaxip.linalg.vectors import dot, largest, norm
 from jaxip.methods.parts.iterate import Iterate, inward
 from jaxip.methods.protocol import Context
-from jaxip.tracing.control import dot, epsilon, largest, norm, tiny
+from jaxip.tracing.arrays import epsilon, tiny
 
 LEAST_KEEP = 0.995
 SLOWEST_DECREASE = 0.25
@@ -92,3 +94,9 @@ def by_stages(context: Context, iterate: Iterate, stage: Array) -> tuple[Iterate
     decrease = jnp.where(stage < QUICK_STAGE, QUICK_DECREASE, USUAL_DECREASE)
     lowered = with_parameters(context, iterate, jnp.where(solved, decrease * current, current))
     return lowered, jnp.where(solved, 0, stage) + 1
+
+
+def curvature(context: Context, iterate: Iterate, bend: Curvature) -> Array:
+    """The curvature with the barrier's own Hessian `M X⁻²` in place of `X⁻¹ Z`."""
+    excess = jnp.sum((iterate.barrier / iterate.gaps - iterate.duals) / iterate.gaps, axis=0)
+    return bend.value + jnp.where(context.stationary, 0.0, dot(excess, bend.direction**2))

@@ -7,12 +7,14 @@ from jax import Array
 
 from jaxip.linalg.flow import Flow
 from jaxip.linalg.kkt import KKT, Curvature
+from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts import barrier
 from jaxip.methods.parts.iterate import Iterate, Point, primal_fraction, reset_slacks
 from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.protocol import Context
-from jaxip.tracing.control import count, dot, norm, repeat, select
+from jaxip.tracing.arrays import count, select
+from jaxip.tracing.loops import repeat
 
 ARMIJO = 1e-4
 PENALTY_GROWTH = 10.0

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxip.model.standard import Form, Model
-from jaxip.tracing.control import epsilon, tiny
+from jaxip.tracing.arrays import epsilon, tiny
 
 SIDES = np.array([[1.0], [-1.0]])
 GAP_DRIFT = 4.0  # In units of rounding error.

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.linalg.kkt import KKT
+from jaxip.linalg.vectors import largest, norm
 from jaxip.methods.parts.iterate import Iterate, Point, inward, longest_fraction
 from jaxip.methods.protocol import Context, Plan
 from jaxip.model.standard import Linearization, Model
-from jaxip.tracing.control import epsilon, flag, largest, norm, scalar, tiny
+from jaxip.tracing.arrays import epsilon, flag, scalar, tiny
 
 RUNNING_OFF = 1e5  # Multipliers this many times the gradient may have no limit.
 LEFT_OVER = 0.5  # Times `tol`.

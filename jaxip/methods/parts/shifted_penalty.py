@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.linalg.vectors import dot, largest, norm
 from jaxip.methods.parts import barrier, merit
 from jaxip.methods.parts.iterate import Iterate, Point, inward, snap_slacks
 from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.protocol import Context
-from jaxip.tracing.control import count, dot, largest, norm, scalar, select
+from jaxip.tracing.arrays import count, scalar, select
 
 FIRST_SOFTNESS = 0.1
 LEAST_SOFTNESS = 1e-9

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.linalg.kkt import KKT
+from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts import merit, newton
 from jaxip.methods.parts.iterate import (
     Iterate,
@@ -22,7 +23,8 @@ from jaxip.methods.parts.iterate import (
 from jaxip.methods.parts.merit import NormPenalty
 from jaxip.methods.parts.search import Trial
 from jaxip.methods.protocol import Context
-from jaxip.tracing.control import count, dot, flag, norm, rarely, repeat, scalar, select, tiny
+from jaxip.tracing.arrays import count, flag, scalar, select, tiny
+from jaxip.tracing.loops import rarely, repeat
 
 KEEP = 0.995
 FIRST_PENALTY = 1.0

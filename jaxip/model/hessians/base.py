@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.linalg.operators import LinearMap, Operator
+from jaxip.linalg.vectors import dot
 from jaxip.model import derivatives
 from jaxip.model.standard import Model
-from jaxip.tracing.control import dot
 
 
 class Lagrangian(NamedTuple):

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.linalg.low_rank import LowRank
+from jaxip.linalg.vectors import all_finite, dot, norm
 from jaxip.model.hessians.base import Hessian, Lagrangian
 from jaxip.model.hessians.quasi_newton import damped
-from jaxip.tracing.control import all_finite, dot, join, norm, scalar, select
+from jaxip.tracing.arrays import join, scalar, select
 
 SIZE_RANGE = (1e-8, 1e8)
 

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from scipy import sparse
 
+from jaxip.linalg.vectors import dot
 from jaxip.model import derivatives
 from jaxip.model.program import Parameters, Program
 from jaxip.model.sparsity.analysis import pattern
-from jaxip.tracing.control import dot, varying
+from jaxip.tracing.loops import varying
 
 Pattern: TypeAlias = sparse.csr_array | None
 

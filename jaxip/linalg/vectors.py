@@ -1,0 +1,41 @@
+"""Norms and products of vectors, in forms that fuse with their neighbours."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxip.tracing.arrays import tiny
+
+
+def dot(a: Array, b: Array) -> Array:
+    # Unlike a matrix product, this fuses with its neighbours.
+    return jnp.sum(a * b)
+
+
+def norm(vector: Array) -> Array:
+    return jnp.sqrt(dot(vector, vector))
+
+
+def largest(vector: Array) -> Array:
+    """The infinity norm, which is zero for an empty vector."""
+    return jnp.max(jnp.abs(vector), initial=0.0)
+
+
+def unit(vector: Array) -> Array:
+    """`vector` with length one, or zero if it is zero."""
+    return vector / jnp.maximum(norm(vector), tiny(vector))
+
+
+def all_finite(*arrays: Array) -> Array:
+    return jnp.isfinite(sum(jnp.sum(array * 0.0) for array in arrays))
+
+
+def generic(like: Array, seed: int = 0) -> Array:
+    """A fixed pseudo-random array, to which no symmetry of a problem is orthogonal."""
+    return jnp.asarray(np.random.default_rng(seed).normal(size=like.shape), like.dtype)
+
+
+def first_largest(scores: Array) -> Array:
+    """A mask that picks the first of the largest scores."""
+    index = jnp.arange(scores.size, dtype=jnp.int32)
+    return index == jnp.min(jnp.where(scores == jnp.max(scores), index, scores.size))
