@@ -15,7 +15,7 @@ import pytest
 import jaxip
 from tests.problems import HS71, HS71_OBJECTIVE, HS71_P, HS71_START, close, hs71_sweep
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 TIME_LIMIT = 600
 CLIP = jaxip.Problem(lambda x, p, gain: (x - gain * p) ** 2, bounds=(None, 1.0))
 PROCESS = """
