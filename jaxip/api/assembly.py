@@ -25,7 +25,7 @@ from jaxip.model.program import Parameters, Program
 from jaxip.model.sparsity import structure
 from jaxip.tracing.loops import varying
 
-# The crossovers come from `python -m bench.crossover`.
+# The crossovers come from `python -m bench.speed.crossover`.
 LARGEST_ALWAYS_DENSE = 32  # Variables and rows.
 UPDATE_COST = 30.0  # One update of the sparse factorisation, in multiplications by LAPACK.
 PIVOTED_COST = 30.0  # Likewise for one multiplication of the pivoted factorisation.

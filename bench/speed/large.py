@@ -1,6 +1,6 @@
 """Single solves of large sparse problems, warm and on one core, beside Ipopt.
 
-python -m bench.large_speed
+python -m bench.speed.large
 """
 
 import resource
@@ -12,7 +12,9 @@ jobs.pin_to_one_core()
 import jax  # noqa: E402
 
 import jaxip  # noqa: E402
-from bench import peers, timing, workloads  # noqa: E402
+from bench import timing  # noqa: E402
+from bench.models import workloads  # noqa: E402
+from bench.peers import solvers  # noqa: E402
 
 CASES = ["case118_ieee", "case300_ieee", "case1354_pegase"]
 STEPS = [2_000, 20_000]  # Five variables each.
@@ -31,7 +33,7 @@ def solve(name, workload):
 
 def compare(name, workload):
     ours, per_iteration = solve(name, workload)
-    theirs = peers.measure("Ipopt", workload.symbolic, workload.parameters)
+    theirs = solvers.measure("Ipopt", workload.symbolic, workload.parameters)
     same = timing.agreement(ours.result.objective[None], theirs.result) == 1
     print(
         f"  Ipopt {theirs.warm:.3f} s warm, {theirs.first:.1f} s to build; same objective: {same}"

@@ -1,9 +1,9 @@
 """AC optimal power flow from a flat start, against the published objectives.
 
-python -m bench.power_flow typical     # the typical cases of up to 3,000 buses
-python -m bench.power_flow stressed    # the `api` and `sad` cases of up to 1,400 buses
-python -m bench.power_flow case9241_pegase
-python -m bench.power_flow prices      # the cost's derivative with respect to the loads
+python -m bench.reliability.power_flow typical     # the typical cases of up to 3,000 buses
+python -m bench.reliability.power_flow stressed    # the `api` and `sad` cases of up to 1,400 buses
+python -m bench.reliability.power_flow case9241_pegase
+python -m bench.reliability.power_flow prices      # the cost's derivative with respect to the loads
 """
 
 import argparse
@@ -12,7 +12,7 @@ import time
 import numpy as np
 
 from bench import jobs
-from bench import power_flow_model as model
+from bench.models import networks as model
 
 LARGEST_TYPICAL, LARGEST_STRESSED = 3000, 1400
 OBJECTIVE_TOLERANCE, FEASIBILITY = 1e-4, 1e-6

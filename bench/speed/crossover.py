@@ -1,6 +1,6 @@
 """Time one factorisation and one solve by each direct method, to place the crossovers.
 
-python -m bench.crossover
+python -m bench.speed.crossover
 """
 
 import functools

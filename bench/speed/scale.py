@@ -1,6 +1,6 @@
 """How a batch scales, and what a call costs. Each measurement needs a process of its own.
 
-python -m bench.scale stragglers | million | devices | calls
+python -m bench.speed.scale stragglers | million | devices | calls
 """
 
 import os
@@ -20,7 +20,9 @@ import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 
 import jaxip  # noqa: E402
-from bench import peers, timing, workloads  # noqa: E402
+from bench import timing  # noqa: E402
+from bench.models import workloads  # noqa: E402
+from bench.peers import solvers  # noqa: E402
 
 INSTANCES = 100_000
 STRAGGLER_SHARE, STRAGGLER_FACTOR = 0.01, 10
@@ -92,7 +94,7 @@ def first_batch():
 
 def ipopt_solve():
     *_, parameters, symbolic = workloads.hs71(PEER_INSTANCES)
-    print(peers.measure("Ipopt", symbolic, parameters).warm / PEER_INSTANCES)
+    print(solvers.measure("Ipopt", symbolic, parameters).warm / PEER_INSTANCES)
 
 
 def repeated_call():
@@ -115,7 +117,7 @@ def calls():
 
 
 def _child(name, **environment):
-    command = [sys.executable, "-m", "bench.scale", name]
+    command = [sys.executable, "-m", "bench.speed.scale", name]
     return float(subprocess.check_output(command, env=os.environ | environment))
 
 

@@ -1,9 +1,10 @@
 """What negative curvature changes, on the problems of the gradient-flow paper that used it.
 
-python -m bench.negative_curvature
+python -m bench.reliability.negative_curvature
 """
 
-from bench import reliability, tables
+from bench import tables
+from bench.reliability import counts
 
 if __name__ == "__main__":
     paper = tables.published("gradient-flow")
@@ -11,9 +12,7 @@ if __name__ == "__main__":
         name: () for name, row in paper.items() if row["iterations_without_negative_curvature"]
     }
     runs = [
-        reliability.run(
-            problems, f"method=GradientFlow({flag}), linear_solver=Dense()", 1, shared=True
-        )
+        counts.run(problems, f"method=GradientFlow({flag}), linear_solver=Dense()", 1, shared=True)
         for flag in (True, False)
     ]
     print("| Problem | With | Its steps | Without | Paper, with | Paper, without |")
@@ -29,4 +28,4 @@ if __name__ == "__main__":
             "",
             sep=" | ",
         )
-    print("verified:", *(sum(map(reliability.verified, run)) for run in runs))
+    print("verified:", *(sum(map(counts.verified, run)) for run in runs))

@@ -3,7 +3,8 @@
 import casadi as ca
 import numpy as np
 
-from bench import cutest, optimality
+from bench.models import cutest
+from bench.reliability import optimality
 
 
 class Reference:

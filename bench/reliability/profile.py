@@ -1,12 +1,13 @@
 """Draw the performance profile of every method and of Ipopt on the gradient-flow set.
 
-python -m bench.profile
+python -m bench.reliability.profile
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
 
-from bench import jobs, reliability, tables
+from bench import jobs, tables
+from bench.reliability import counts
 
 METHODS = ["GradientFlow", "Curvilinear", "PenaltyBarrier", "ExactPenalty", "Hybrid", "TrustRegion"]
 WIDEST_RATIO = 32
@@ -14,10 +15,10 @@ WIDEST_RATIO = 32
 
 def iterations(method, problems):
     options = f"method={method}(), linear_solver=Dense()"
-    results = reliability.run(problems, options, workers=1, shared=True)
+    results = counts.run(problems, options, workers=1, shared=True)
     print(f"== {method}")
-    reliability.report(results)
-    return [r["iterations"] if reliability.verified(r) else np.inf for r in results]
+    counts.report(results)
+    return [r["iterations"] if counts.verified(r) else np.inf for r in results]
 
 
 def main():

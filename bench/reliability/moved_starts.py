@@ -1,13 +1,14 @@
 """The gradient-flow set from randomly moved starts, beside Ipopt from the same starts.
 
-python -m bench.moved_starts
+python -m bench.reliability.moved_starts
 """
 
 import casadi as ca
 import numpy as np
 
-from bench import jobs, reliability, tables
-from bench.judge import Reference
+from bench import jobs, tables
+from bench.reliability import counts
+from bench.reliability.judge import Reference
 
 # Where the defaults do not pass the judge, Ipopt gets the second set too, as in `ipopt.csv`.
 OPTION_SETS = [
@@ -25,7 +26,7 @@ def ipopt_verified(name):
             "peer", "ipopt", nlp, {"print_time": False, "show_eval_warnings": False, "ipopt": quiet}
         )
         answer = solver(
-            x0=reliability.moved_start(name, model.x0),
+            x0=counts.moved_start(name, model.x0),
             lbx=model.lower,
             ubx=model.upper,
             lbg=reference.row_lower,
@@ -39,6 +40,6 @@ def ipopt_verified(name):
 
 if __name__ == "__main__":
     problems = tables.problem_sets()["gradient-flow"]
-    reliability.report([result["moved"] for result in reliability.run(problems)])
+    counts.report([result["moved"] for result in counts.run(problems)])
     theirs = sum(jobs.run(ipopt_verified, [(name,) for name in problems], workers=1))
     print(f"Ipopt verified: {theirs} of {len(problems)}")

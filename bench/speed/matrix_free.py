@@ -1,6 +1,6 @@
 """Solve and differentiate a nonconvex problem whose Hessian is dense and too large to form.
 
-python -m bench.matrix_free
+python -m bench.speed.matrix_free
 """
 
 import resource

@@ -1,7 +1,7 @@
 """Warm throughput as a multiple of Ipopt's, beside other peers and the floor.
 
-python -m bench.speed               # every row, on JAX's default device or one core
-python -m bench.speed hs71 --quick  # one row, beside Ipopt alone
+python -m bench.speed.throughput               # every row, on JAX's default device or one core
+python -m bench.speed.throughput hs71 --quick  # one row, beside Ipopt alone
 """
 
 import argparse
@@ -14,7 +14,10 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 
 import jaxip  # noqa: E402
-from bench import floor, peers, timing, workloads  # noqa: E402
+from bench import timing  # noqa: E402
+from bench.models import workloads  # noqa: E402
+from bench.peers import solvers  # noqa: E402
+from bench.speed import floor  # noqa: E402
 
 ROWS = {
     "hs71": lambda: workloads.hs71(8192),
@@ -46,9 +49,9 @@ def _summary(solution):
 
 def peer_seconds(name, workload, objectives):
     """Per instance. Also the share of its sample on which the peer reaches our objective."""
-    pilot = peers.measure(name, workload.symbolic, workload.parameters[:PILOT], repeats=0)
+    pilot = solvers.measure(name, workload.symbolic, workload.parameters[:PILOT], repeats=0)
     sample = workload.parameters[: max(PILOT, int(PILOT * PEER_SECONDS / pilot.warm))]
-    timed = peers.measure(name, workload.symbolic, sample)
+    timed = solvers.measure(name, workload.symbolic, sample)
     return timed.warm / len(sample), timing.agreement(objectives, timed.result)
 
 
@@ -60,7 +63,7 @@ def compare(name, quick):
         f"== {name}: {successes.mean():.1%} succeed in {iterations.mean():.1f} iterations; "
         f"first call {timed.first:.1f} s"
     )
-    names = peers.NAMES[:1] if quick else peers.NAMES
+    names = solvers.NAMES[:1] if quick else solvers.NAMES
     rates = {"jaxip": (each, 1.0)} | {n: peer_seconds(n, workload, objectives) for n in names}
     for solver, (seconds, same) in rates.items():
         ratio = rates["Ipopt"][0] / seconds

@@ -1,11 +1,13 @@
 """The gradient-flow set in float32, under `jit` with x64 off, beside its float64 results.
 
-python -m bench.float32
+python -m bench.reliability.float32
 """
 
 import sys
 
-from bench import cutest, jobs, reliability, tables
+from bench import jobs, tables
+from bench.models import cutest
+from bench.reliability import counts
 
 AGREEMENT = 1e-3  # Relative, or absolute below 1.
 
@@ -17,7 +19,7 @@ def solve_in_float32(name):
 
     with jax.enable_x64(False):
         model = cutest.load(name, cutest.jax_ops())
-        problem = reliability.as_problem(model)
+        problem = counts.as_problem(model)
         solution = jax.jit(lambda x0: jaxip.solve(problem, x0))(model.x0.astype("float32"))
         status = jaxip.Status(int(solution.status)).name
         return status, bool(solution.success), float(solution.objective)
@@ -26,7 +28,7 @@ def solve_in_float32(name):
 def main(workers=2):
     problems = tables.problem_sets()["gradient-flow"]
     singles = list(jobs.run(solve_in_float32, [(name,) for name in problems], workers))
-    doubles, failed, apart = reliability.run(problems, workers=workers), [], []
+    doubles, failed, apart = counts.run(problems, workers=workers), [], []
     for (status, success, objective), double in zip(singles, doubles, strict=True):
         if not success:
             failed.append(f"{double['problem']}:{status}")

@@ -1,7 +1,7 @@
 """Solve a set of CUTEst problems, and count the answers that the judge verifies.
 
-python -m bench.reliability gradient-flow
-python -m bench.reliability table3 --options "method=GradientFlow(negative_curvature=False)"
+python -m bench.reliability.counts gradient-flow
+python -m bench.reliability.counts table3 --options "method=GradientFlow(negative_curvature=False)"
 """
 
 import argparse
@@ -9,8 +9,9 @@ import zlib
 
 import numpy as np
 
-from bench import cutest, jobs, tables
-from bench.judge import Reference
+from bench import jobs, tables
+from bench.models import cutest
+from bench.reliability.judge import Reference
 
 MOVE = 0.3
 LARGEST_CURVATURE_CHECK = 500  # Variables. The judge's test is dense.
@@ -40,7 +41,7 @@ def solve(name, size, options, shared):
     `options` is the text of `solve`'s keyword arguments.
     """
     import jaxip
-    from bench import shared as padded
+    from bench.reliability import padded
     from jaxip.api.assembly import LARGEST_ALWAYS_DENSE
 
     reference = Reference(name, size)

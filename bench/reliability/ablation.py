@@ -1,6 +1,6 @@
 """What each part of the default method buys, on the small problems of the development set.
 
-python -m bench.ablation [workers]
+python -m bench.reliability.ablation [workers]
 """
 
 import sys
@@ -8,7 +8,8 @@ from unittest import mock
 
 import numpy as np
 
-from bench import jobs, reliability, tables
+from bench import jobs, tables
+from bench.reliability import counts
 
 LARGEST = 14  # Variables and rows, so that one shared compilation serves nearly all.
 
@@ -44,7 +45,7 @@ def solve_without(name, part):
     # Each part has its own workers, so nothing compiled with another is reused.
     for target, replacement in PARTS[part].items():
         mock.patch(f"jaxip.{target}", replacement).start()
-    return reliability.solve(name, (), "linear_solver=Dense()", shared=True)
+    return counts.solve(name, (), "linear_solver=Dense()", shared=True)
 
 
 def main(workers=2):
@@ -57,7 +58,7 @@ def main(workers=2):
     for part in PARTS:
         work = [(name, part) for name in names]
         results = list(jobs.run(solve_without, work, workers, keep_workers=True))
-        good = list(filter(reliability.verified, results))
+        good = list(filter(counts.verified, results))
         cells = (
             len(good),
             sum(result["second_order"] for result in good),

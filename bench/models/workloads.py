@@ -5,15 +5,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-
-class Symbolic(NamedTuple):
-    """A model as CasADi's solvers want it. `limits` has `lbx`, `ubx`, `lbg` and `ubg`."""
-
-    nlp: dict
-    x0: np.ndarray
-    limits: dict
-    staged: bool = False
-    """Whether the rows are in the order in which fatrop can find a control problem's stages."""
+from bench.models import cutest, networks
+from bench.models.symbolic import Symbolic
 
 
 class Workload(NamedTuple):
@@ -119,16 +112,14 @@ def unicycle(steps, instances):
 def power_flow(name, instances=1):
     """A PGLib case. Several instances scale its loads from 0.8 to 1.1 times their own."""
     import jaxip
-    from bench import cutest
-    from bench import power_flow_model as model
 
-    grid = model.read(name)
+    grid = networks.read(name)
     levels = np.random.default_rng(0).uniform(0.8, 1.1, instances) if instances > 1 else np.ones(1)
     loads = np.outer(levels, grid.load.ravel())
-    data = model.data(grid)
+    data = networks.data(grid)
     functions = (
         lambda x, load, f=f: f(x, data | {"load": load})
-        for f in model.functions(grid, cutest.jax_ops())
+        for f in networks.functions(grid, cutest.jax_ops())
     )
     problem = jaxip.Problem(*functions, data["bounds"], data["ineq_bounds"])
-    return Workload(problem, model.flat_start(grid), loads, lambda: model.symbolic(grid))
+    return Workload(problem, networks.flat_start(grid), loads, lambda: networks.symbolic(grid))

@@ -1,7 +1,7 @@
 """Check derivatives against finite differences, and measure their cost and warm starts.
 
-python -m bench.derivatives accuracy
-python -m bench.derivatives cost
+python -m bench.speed.derivatives accuracy
+python -m bench.speed.derivatives cost
 """
 
 import sys
@@ -9,7 +9,8 @@ import time
 
 import numpy as np
 
-from bench import cutest, jobs, tables, timing, workloads
+from bench import jobs, tables, timing
+from bench.models import cutest, workloads
 
 PROBLEMS = 30
 TIGHT = 1e-11

@@ -1,0 +1,1 @@
+"""The problems, each written once for JAX and for the peers."""
