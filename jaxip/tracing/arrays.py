@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxip.tracing.fence import fence
+
 T = TypeVar("T")
 PyTree = Any
 
@@ -41,8 +43,15 @@ def tiny(like: Array) -> float:
 
 
 def join(parts: Sequence[Array], axis: int = 0) -> Array:
-    """Concatenate the parts that are not empty: XLA's simplifier breaks on slices of the others."""
-    return jnp.concatenate([part for part in parts if part.shape[axis]] or parts[:1], axis)
+    """`jnp.concatenate`, in a form that every supported compiler gets right."""
+    # XLA's simplifier breaks on a slice of a concatenation that has an empty part.
+    filled = [part for part in parts if part.shape[axis]] or parts[:1]
+    return jnp.concatenate([fence(part) for part in filled] if len(filled) > 1 else filled, axis)
+
+
+def stack(parts: Sequence[Array]) -> Array:
+    """`jnp.stack`, in a form that every supported compiler gets right."""
+    return jnp.stack([fence(part) for part in parts])
 
 
 def in_full_precision(function: Callable[..., T]) -> Callable[..., T]:

@@ -19,7 +19,7 @@ REARRANGING = frozenset(
     "broadcast_in_dim concatenate pad reshape slice split squeeze stack transpose unstack".split()
 )
 # Rough costs per entry, in additions, of what XLA recomputes freely though it should not.
-COSTS = {"sin": 100, "cos": 100, "concatenate": 4, "pad": 4, "stack": 4}
+COSTS = {"sin": 100, "cos": 100, "concatenate": 4, "pad": 4, "stack": 4, "fence": 0}
 UNREPEATED = frozenset("div exp expm1 log log1p pow rsqrt sqrt tanh".split())
 BROADCAST_WORK, SHARED_WORK = 4, 30
 # What XLA can compile inside another kernel. It hands larger sums and products to a library.

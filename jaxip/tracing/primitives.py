@@ -9,9 +9,9 @@ from jax.extend.core import ClosedJaxpr, Literal
 Equation = Any  # `JaxprEqn`, whose stubs hide the shapes.
 
 ELEMENTWISE = frozenset(
-    """abs add add_any and atan atan2 clamp convert_element_type copy cos cosh div eq exp expm1 ge
-    gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow pvary rem rsqrt
-    select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
+    """abs add add_any and atan atan2 clamp convert_element_type copy cos cosh div eq exp expm1
+    fence ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow pvary
+    rem rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
 )
 
 
