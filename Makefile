@@ -1,46 +1,57 @@
+# `JAX=oldest` or `JAX=newest` runs any target with that end of the supported versions, in an
+# environment of its own. Without it, pip picks the version for your Python.
+VENV := .venv$(if $(JAX),-$(JAX))
+BIN := $(VENV)/bin
+
+ifeq ($(JAX),oldest)
+PIN := jax==$(shell sed -n 's/.*"jax>=\([0-9.]*\).*/\1/p' pyproject.toml)
+else ifeq ($(JAX),newest)
+PYTHON ?= $$(bash .ci/newest-python)
+# Pinned, so that a Python or a package that holds JAX back is an error.
+PIN := "jax==$$($(BIN)/pip index versions --ignore-requires-python jax 2>/dev/null \
+	| sed -n 's/^jax (\(.*\))/\1/p')"
+else ifneq ($(JAX),)
+$(error JAX must be oldest or newest, not $(JAX))
+endif
 PYTHON ?= python3
-BIN := .venv/bin
-# The lower bound in pyproject.toml.
-OLDEST_JAX := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-oldest lint notebooks bench
+.PHONY: demo test test-unflagged lint notebooks bench
 
-demo: .venv/.base
+demo: $(VENV)/.base
 	$(BIN)/python notebooks/demo.py
 
-test: .venv/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+# XLA reads its flags once, so the tests that set none get processes of their own.
+test: $(VENV)/.test
+	@$(BIN)/python -c "import jax; print('JAX', jax.__version__)"
+	JAXIP_TEST_UNFLAGGED=1 $(PYTEST) tests/unflagged
+	$(PYTEST)
 
-# The same tests with the oldest JAX, unless that is what `make test` has.
-test-oldest: .venv/.test
-	@if $(BIN)/python -c "import jax; exit(jax.__version__ != '$(OLDEST_JAX)')"; then \
-		echo "make test already runs JAX $(OLDEST_JAX)."; \
-	else \
-		$(BIN)/pip install -q --upgrade --no-deps --target .venv/oldest \
-			jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX) && \
-		PYTHONPATH=$(CURDIR)/.venv/oldest $(MAKE) test; \
-	fi
+# Every test with no XLA flag, which compiles for much longer.
+test-unflagged: $(VENV)/.test
+	JAXIP_TEST_UNFLAGGED=1 $(PYTEST)
 
-lint: .venv/.lint
+lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 # `make notebooks INTO=notebooks` keeps the new outputs.
 INTO ?= build/notebooks
-notebooks: .venv/.notebooks
+notebooks: $(VENV)/.notebooks
 	ls notebooks/*.ipynb | xargs -n 1 -P 2 $(BIN)/jupyter-nbconvert --to notebook --execute \
 		--output-dir $(INTO) --ExecutePreprocessor.record_timing=False \
 		--Exporter.preprocessors=nbconvert.preprocessors.CoalesceStreamsPreprocessor
 
-# Installs what `python -m bench.<name>` needs.
-bench: .venv/.bench
+# `make bench RUN="speed.throughput hs71"` runs a benchmark. Without RUN, it only installs.
+bench: $(VENV)/.bench
+	$(if $(RUN),$(BIN)/python -m bench.$(RUN))
 
-.venv/.base: pyproject.toml
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -e .
+$(VENV)/.base: pyproject.toml
+	python="$(PYTHON)" && "$$python" -m venv $(VENV)
+	$(BIN)/pip install -q -e . $(PIN)
 	touch $@
 
-.venv/.%: .venv/.base
-	$(BIN)/pip install -q -e ".[$*]"
+$(VENV)/.%: $(VENV)/.base
+	$(BIN)/pip install -q -e ".[$*]" $(PIN)
 	touch $@

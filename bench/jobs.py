@@ -1,4 +1,4 @@
-"""Run jobs in worker processes, and cache each result until the package changes."""
+"""Run jobs in worker processes, and cache each result until the package or JAX changes."""
 
 import ast
 import functools
@@ -6,6 +6,7 @@ import hashlib
 import json
 import multiprocessing
 import os
+from importlib import metadata
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
@@ -16,8 +17,8 @@ ONE_THREAD = "--xla_cpu_multi_thread_eigen=false"
 
 @functools.cache
 def fingerprint():
-    """A hash of the package's code, without its comments and docstrings."""
-    digest = hashlib.sha256()
+    """A hash of JAX's version and the package's code, without its comments and docstrings."""
+    digest = hashlib.sha256(f"{metadata.version('jax')} {metadata.version('jaxlib')}".encode())
     for path in sorted((ROOT / "jaxip").rglob("*.py")):
         tree = ast.parse(path.read_text())
         for node in ast.walk(tree):
