@@ -24,6 +24,7 @@ from jaxip.methods.parts.iterate import Iterate, gap_change, inward
 from jaxip.model.hessians.base import Exact, Lagrangian
 from jaxip.model.standard import Form, Model
 from jaxip.status import Status
+from jaxip.tracing import reversal
 from jaxip.tracing.arrays import in_full_precision, join, scalar, select
 
 DROPPED_ROW = 1e24  # A diagonal that takes a row out of the system.
@@ -102,15 +103,16 @@ def tangent(driver: Driver, instance: Instance, outcome: Outcome, tangents: Tang
     unknowns, moving = select(solved, point, lax.stop_gradient(point))
     tangents = guard(tangents)
 
-    _, forcing = jax.jvp(lambda moving: conditions(unknowns, moving)[0], (moving,), (tangents,))
+    jvp: Any = reversal.jvp if driver.program.reverse_only else jax.jvp
+    _, forcing = jvp(lambda moving: conditions(unknowns, moving)[0], (moving,), (tangents,))
     kkt = _factor(driver, lax.stop_gradient(instance), anchor, solved)
     response = lax.custom_linear_solve(
-        lambda change: jax.jvp(lambda u: conditions(u, moving)[0], (unknowns,), (change,))[1],
+        lambda change: jvp(lambda u: conditions(u, moving)[0], (unknowns,), (change,))[1],
         -forcing,
         lambda _, right: _solve(kkt, anchor, right),
         symmetric=True,
     )
-    _, moved = jax.jvp(lambda *a: conditions(*a)[1], (unknowns, moving), (response, tangents))
+    _, moved = jvp(lambda *a: conditions(*a)[1], (unknowns, moving), (response, tangents))
     return guard(moved)
 
 

@@ -66,6 +66,11 @@ def _instance_type(value: Value) -> Any:
     return kind.update(shape=kind.shape[:-1], sharding=None) if value.batched else kind
 
 
+def _is_ours(equation: Equation) -> bool:
+    """Whether a `custom_vmap` rule is one of this folder's, which this layout does not need."""
+    return str(equation.params["rule"].__module__).startswith(f"{__package__}.")
+
+
 def _broadcasts(equation: Equation, operand: Any) -> bool:
     """Whether `equation` reads each entry of `operand` several times."""
     name = equation.primitive.name
@@ -92,6 +97,14 @@ class _Lanes(NamedTuple):
         return jnp.broadcast_to(
             array, (*(array.shape[:-1] if shape is None else shape), self.width)
         )
+
+    def confine(self, value: Value) -> Value:
+        """`value` in the live instances alone, so that no NaN flows back to it from the others."""
+        if not jnp.issubdtype(jax.typeof(value.array).dtype, jnp.inexact):
+            return value
+        array = self.spread(value)
+        live = jnp.broadcast_to(self.live, array.shape)
+        return Value(lax.select(live, array, jnp.zeros_like(array)), True, value.work)
 
     def evaluate(self, closed: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
         jaxpr = closed.jaxpr
@@ -132,7 +145,7 @@ class _Lanes(NamedTuple):
             return [Value(output, False) for output in bind(equation, arrays)]
         if name == "optimization_barrier":
             return list(map(Value, bind(equation, arrays), (value.batched for value in inputs)))
-        if name == "custom_vmap_call":
+        if name == "custom_vmap_call" and _is_ours(equation):
             return self.evaluate(equation.params["call"], inputs)
         if name == "cond":
             return self.branch(equation, inputs)
@@ -218,7 +231,9 @@ class _Lanes(NamedTuple):
             def merge(
                 kept: list[Array], taking: _Lanes = taking, jaxpr: Any = jaxpr
             ) -> list[Array]:
-                fresh = [self.spread(value) for value in taking.evaluate(jaxpr, inputs[1:])]
+                guarded = self.reversible and inputs[0].batched
+                operands = list(map(taking.confine, inputs[1:])) if guarded else inputs[1:]
+                fresh = [self.spread(value) for value in taking.evaluate(jaxpr, operands)]
                 return select(taking.live, fresh, kept) if kept else fresh
 
             if number == 0 and not jaxpr.eqns:

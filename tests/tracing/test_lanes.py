@@ -68,3 +68,16 @@ def test_a_rare_branch_runs_only_if_a_live_instance_needs_it(values, live, runs)
     jax.block_until_ready(lanes.apply(function, [jnp.array(values)], [True], jnp.array(live)))
     jax.effects_barrier()
     assert bool(calls) == runs
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_branch_not_taken_sends_back_no_nan(shared):
+    def function(p, gain):
+        return lax.cond(p > 0, lambda: jnp.sqrt(p * gain), lambda: p * gain)
+
+    def total(p, gain):
+        return lanes.apply(function, [p, gain], [True, not shared], jnp.ones(2, bool), True).sum()
+
+    by_p, by_gain = jax.grad(total, (0, 1))(jnp.array([4.0, -1]), jnp.ones(() if shared else 2))
+    np.testing.assert_allclose(by_p, [0.25, 1])
+    np.testing.assert_allclose(by_gain, 0 if shared else [1, -1], atol=1e-12)
