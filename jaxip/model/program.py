@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxip.model import derivatives, flat, limits, user_functions
 from jaxip.model.inputs import Skeleton
 from jaxip.problem import Problem
+from jaxip.tracing import closures, pinning
 from jaxip.tracing.arrays import PyTree, join
 
 Parameters = Sequence[Array]
@@ -122,7 +123,8 @@ def trace(
         return join([on_x, read_limits("ineq_bounds", "ineq", (None, 0), leaves)], 1)
 
     def convert(function: Callable[..., Array], *inputs: Array) -> Traced:
-        closed = jax.make_jaxpr(function)(*inputs, *arguments)
+        closed = closures.trace(function, *inputs, *arguments)
+        closed = pinning.pin(closed) if inputs else closed  # Limits have no sparsity pattern.
         constants, positions = list(closed.consts), {}
         for position, constant in enumerate(constants):
             if isinstance(constant, jax.core.Tracer):

@@ -1,10 +1,12 @@
-"""What the two interpreters of traced functions share: batching and sparsity analysis."""
+"""What the interpreters of traced functions share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
 Equation = Any  # `JaxprEqn`, whose stubs hide the shapes.
 
@@ -13,6 +15,54 @@ ELEMENTWISE = frozenset(
     fence ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow pvary
     rem rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
 )
+
+# Operations that only move entries, with how many of their inputs are data and not indices.
+MOVES = dict.fromkeys(
+    """broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose
+    unstack""".split()
+) | {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+# However these are compiled, equal floats going in give equal results.
+EXACT = frozenset(MOVES).union(
+    """abs argmax argmin ceil clamp copy device_put eq eq_to floor ge gt iota is_finite le le_to lt
+    lt_to max min ne neg pvary reduce_max reduce_min round scatter select_n sign sort
+    stop_gradient""".split()
+)
+CONTROL = frozenset("closed_call cond custom_jvp_call jit remat2 scan while".split())
+
+
+def inner_equations(equation: Equation) -> list[Equation]:
+    return [inner for jaxpr in jaxprs_in_params(equation.params) for inner in jaxpr.eqns]
+
+
+def rounds(equation: Equation) -> bool:
+    """Whether the result may depend on how XLA fuses, reorders or simplifies float arithmetic."""
+    name = equation.primitive.name
+    if name in EXACT:
+        return False
+    if name in CONTROL:
+        return any(map(rounds, inner_equations(equation)))
+    kinds = [getattr(a.aval, "dtype", bool) for a in (*equation.invars, *equation.outvars)]
+    inexact = [jnp.issubdtype(kind, jnp.inexact) for kind in kinds]
+    if name == "convert_element_type":
+        # XLA may skip a conversion to fewer digits.
+        return all(inexact) and jnp.finfo(kinds[1]).nmant < jnp.finfo(kinds[0]).nmant
+    return any(inexact)
+
+
+def is_foldable(equation: Equation) -> bool:
+    """Whether constant inputs let `equation` be computed on its own while tracing."""
+    name, types = equation.primitive.name, [a.aval for a in (*equation.invars, *equation.outvars)]
+    return (
+        not (equation.effects or "callback" in name or name in ("axis_index", "dim_as_value"))
+        and all(isinstance(getattr(kind, "dtype", None), np.dtype) for kind in types)
+        and all(isinstance(length, int) for kind in types for length in kind.shape)
+        and all(map(is_foldable, inner_equations(equation)))
+    )
+
+
+def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+    """A traced function and its constants, whether or not it came closed over any."""
+    return (jaxpr.jaxpr, jaxpr.consts) if isinstance(jaxpr, ClosedJaxpr) else (jaxpr, [])
 
 
 def bind(equation: Equation, arrays: Sequence[Any], **changes: Any) -> list[Array]:
@@ -32,25 +82,28 @@ def carry_span(params: dict[str, Any]) -> tuple[int, int]:
 
 
 def spread_through_scan(
-    params: dict[str, Any], flags: Sequence[bool]
+    params: dict[str, Any],
+    flags: Sequence[bool],
+    is_source: Callable[[Equation], bool] = lambda _: False,
 ) -> tuple[list[bool], list[bool]]:
-    """Which inputs and which outputs of a scan's body may depend on its flagged inputs."""
+    """Which inputs and outputs of a scan's body may depend on its flagged inputs, or a source."""
     first, last = carry_span(params)
     inputs = list(flags)
     for _ in range(last - first):
-        outputs = _reached(params["jaxpr"], inputs)
+        outputs = _reached(params["jaxpr"], inputs, is_source)
         inputs[first:last] = [a or b for a, b in zip(inputs[first:last], outputs, strict=False)]
-    return inputs, inputs[first:last] + _reached(params["jaxpr"], inputs)[last - first :]
+    return inputs, inputs[first:last] + _reached(params["jaxpr"], inputs, is_source)[last - first :]
 
 
-def _reached(closed: ClosedJaxpr, flags: Sequence[bool]) -> list[bool]:
-    """Which outputs may depend on the flagged inputs."""
+def _reached(
+    closed: ClosedJaxpr, flags: Sequence[bool], is_source: Callable[[Equation], bool]
+) -> list[bool]:
     marked = {var for var, flag in zip(closed.jaxpr.invars, flags, strict=True) if flag}
 
     def is_marked(atom: Any) -> bool:
         return not isinstance(atom, Literal) and atom in marked
 
     for equation in closed.jaxpr.eqns:
-        if any(map(is_marked, equation.invars)):
+        if any(map(is_marked, equation.invars)) or is_source(equation):
             marked.update(equation.outvars)
     return [is_marked(atom) for atom in closed.jaxpr.outvars]

@@ -58,6 +58,33 @@ COVERED = {
     "sort": lambda x, p: jnp.sort(x[:6]) ** 2,
     "linear solve": lambda x, p: jnp.linalg.solve(x[:4].reshape(2, 2) + 9 * jnp.eye(2), x[4:6]),
     "fft": lambda x, p: jnp.abs(jnp.fft.rfft(x[:8])) ** 2,
+    "extremes": lambda x, p: (
+        jnp.append(lax.cummax(x[:4]) * lax.top_k(x[4:], 4)[0], x[5:].max()) ** 2
+    ),
+    "running product": lambda x, p: jnp.cumprod(x[:5]) + lax.cumlogsumexp(x[5:10]) * x[9:].prod(),
+    "windows": lambda x, p: (
+        jnp.convolve(x[:6], x[6:9], "valid")
+        * lax.reduce_window(x[8:], 0.0, lax.add, (2,), (1,), "SAME")
+    ),
+    "other scatters": lambda x, p: (
+        x.at[INDEX].max(x[5:10]).at[np.array([1, 2])].mul(x[10:], unique_indices=True) ** 2
+    ),
+    "repeated writes": lambda x, p: x.at[INDEX].set(x[5:10] ** 2) * x,
+    "out of range": lambda x, p: (
+        x.at[INDEX + 5].add(x[:5] ** 2, mode="clip").at[INDEX + 7].set(x[:5], mode="drop")
+        * lax.dynamic_update_slice(x, lax.dynamic_slice(x, (11,), (3,)), (10,))
+    ),
+    "odd padding": lambda x, p: (
+        lax.pad(x[:6], x[11], [(-1, 2, 1)]) ** 2 * jnp.pad(x[:8], 2, "wrap")
+    ),
+    "complex": lambda x, p: jnp.angle(jnp.exp(lax.complex(x[:6], x[6:]) ** 2).conj() * 1j + 3),
+    "factorisations": lambda x, p: (
+        jnp.linalg.eigvalsh(jnp.outer(x[:3], x[3:6]) + jnp.diag(x[6:9]))
+        + jnp.linalg.cholesky(jnp.outer(x[9:], x[9:]) + jnp.eye(3))[-1]
+    ),
+    "special": lambda x, p: (
+        lax.erf(x[:4]) * lax.lgamma(1 + x[4:8] ** 2) * jnp.arctan2(x[8:], x[:4])
+    ),
 }
 
 

@@ -3,22 +3,26 @@
 The program analysed is the product that the solver will run, so custom derivative rules are seen
 as they act. Only constants of the trace are taken as known, so the pattern holds for every point
 and argument. An operation without a rule makes each output depend on all of its inputs.
+
+No value is taken from float arithmetic, which compiled code may round otherwise. The indices and
+masks that a model computes in that way are known because `tracing.pinning` has made them data.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import Literal
 from scipy import sparse
 
+from jaxip.model.sparsity.folding import fold
 from jaxip.model.sparsity.rules import RULES
 from jaxip.model.sparsity.values import (
     Constant,
     Dependent,
+    Rounded,
     TooDense,
     Value,
     everything,
@@ -27,7 +31,7 @@ from jaxip.model.sparsity.values import (
     take,
     union,
 )
-from jaxip.tracing.primitives import Equation, bind, carry_span, spread_through_scan
+from jaxip.tracing.primitives import Equation, carry_span, opened
 
 CALLS = {
     "jit": "jaxpr",
@@ -60,10 +64,7 @@ def _known(value: Any) -> Value:
 
 
 def _evaluate(closed: Any, inputs: Sequence[Value]) -> list[Value]:
-    jaxpr: Any
-    jaxpr, constants = (
-        (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, [])
-    )
+    jaxpr, constants = opened(closed)
     values = dict(
         zip(jaxpr.constvars + jaxpr.invars, [*map(_known, constants), *inputs], strict=True)
     )
@@ -85,34 +86,10 @@ def _equation(equation: Equation, inputs: list[Value]) -> list[Value]:
     if name in CALLS:
         return _evaluate(equation.params[CALLS[name]], inputs)
     if not any(isinstance(value, Dependent) for value in inputs):
-        return _fold(equation, inputs)
+        return fold(equation, inputs)
     rule = {"scan": _scan, "cond": _branch}.get(name) or RULES.get(name)
     outputs = rule(equation, inputs) if rule else None
     return outputs or [everything(inputs, var.aval.shape) for var in equation.outvars]
-
-
-def _fold(equation: Equation, inputs: list[Any]) -> list[Value]:
-    """The outputs that are constant. A loop's counter is, even if the rest of the loop is not."""
-    name, unknown = equation.primitive.name, [value is None for value in inputs]
-    kinds = [atom.aval.dtype for atom in (*equation.invars, *equation.outvars)]
-    if equation.effects or "callback" in name or not all(isinstance(k, np.dtype) for k in kinds):
-        varies = [True] * len(equation.outvars)
-    elif name == "scan":
-        _, varies = spread_through_scan(equation.params, unknown)
-    else:
-        varies = [any(unknown)] * len(equation.outvars)
-
-    @functools.cache
-    def results() -> list[Array]:
-        pairs = zip(inputs, equation.invars, strict=True)
-        return bind(
-            equation, [v.value if v else np.zeros(a.aval.shape, a.aval.dtype) for v, a in pairs]
-        )
-
-    def constant(number: int) -> Constant:
-        return Constant(lambda: results()[number])
-
-    return [None if varying else constant(number) for number, varying in enumerate(varies)]
 
 
 def _branch(equation: Equation, inputs: list[Value]) -> list[Value]:
@@ -121,6 +98,13 @@ def _branch(equation: Equation, inputs: list[Value]) -> list[Value]:
         return _evaluate(branches[int(inputs[0].value)], inputs[1:])
     outcomes = [_evaluate(branch, inputs[1:]) for branch in branches]
     return [union(list(options)) for options in zip(*outcomes, strict=True)]
+
+
+def _computed(value: Value) -> Value:
+    """Computing a loop's constants at each step keeps their chain of pending work short."""
+    if isinstance(value, Rounded):
+        return Rounded(value.support.view)
+    return _known(value.value) if isinstance(value, Constant) else value
 
 
 def _scan(equation: Equation, inputs: list[Value]) -> list[Value] | None:
@@ -133,6 +117,8 @@ def _scan(equation: Equation, inputs: list[Value]) -> list[Value] | None:
     def piece(value: Value, places: np.ndarray, step: int) -> Value:
         if isinstance(value, Dependent):
             return take(value, places[step, ...])
+        if isinstance(value, Rounded):
+            return Rounded(lambda: value.support[step])
         return value and Constant(lambda: value.value[step])
 
     places = [positions(atom.aval.shape) for atom in equation.invars[last:]]
@@ -144,8 +130,7 @@ def _scan(equation: Equation, inputs: list[Value]) -> list[Value] | None:
         ]
         outputs = _evaluate(params["jaxpr"], [*inputs[:first], *carry, *slices])
         carry, stacked[step] = outputs[: last - first], outputs[last - first :]
-        # Computing constants now keeps their chain of pending work short.
-        carry = [_known(value.value) if isinstance(value, Constant) else value for value in carry]
+        carry = [_computed(value) for value in carry]
 
     def stack(number: int, shape: tuple[int, ...]) -> Value:
         steps = [step for step in range(length) if isinstance(stacked[step][number], Dependent)]

@@ -8,16 +8,19 @@ import numpy as np
 from jax import lax
 from scipy import sparse
 
-from jaxip.model.sparsity.values import Constant, Dependent, Value, positions, route, take, union
-from jaxip.tracing.primitives import ELEMENTWISE, Equation, bind
+from jaxip.model.sparsity.values import (
+    Constant,
+    Dependent,
+    Rounded,
+    Value,
+    positions,
+    route,
+    take,
+    union,
+)
+from jaxip.tracing.primitives import ELEMENTWISE, MOVES, Equation, bind
 
 Rule = Callable[[Equation, list[Value]], list[Value] | None]
-
-# Operations that only move entries, with how many of their inputs are data and not indices.
-MOVES = dict.fromkeys(
-    """broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose
-    unstack""".split()
-) | {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
 
 
 def _shape(atom: Any) -> tuple[int, ...]:
@@ -31,8 +34,8 @@ def _elementwise(equation: Equation, inputs: list[Value]) -> list[Value]:
         if not isinstance(value, Dependent):
             continue
         origins = np.broadcast_to(positions(_shape(atom)), shape)
-        if name == "mul" and isinstance(other := inputs[1 - number], Constant):
-            origins = np.where(other.value != 0, origins, -1)
+        if name == "mul" and isinstance(other := inputs[1 - number], Constant | Rounded):
+            origins = np.where(other.support, origins, -1)
         elif name == "select_n" and isinstance(which := inputs[0], Constant):
             origins = np.where(which.value == number - 1, origins, -1)
         elif _shape(atom) == shape:
@@ -129,8 +132,8 @@ def _contract(equation: Equation, inputs: list[Value]) -> list[Value]:
         if not isinstance(value, Dependent):
             continue
         mine, targets = operands[side], result.swapaxes(1, 2) if side else result
-        if isinstance(other, Constant) and not other.value.all():
-            batch, theirs, inner = np.nonzero(other.value.ravel()[operands[1 - side]])
+        if isinstance(other, Constant | Rounded) and not other.support.all():
+            batch, theirs, inner = np.nonzero(other.support.ravel()[operands[1 - side]])
             parts.append(
                 route(value, mine[batch, :, inner], targets[batch, :, theirs], result.size)
             )

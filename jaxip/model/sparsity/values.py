@@ -25,6 +25,22 @@ class Constant:
     def value(self) -> np.ndarray:
         return np.asarray(self._compute())
 
+    @property
+    def support(self) -> np.ndarray:
+        return self.value != 0
+
+
+class Rounded:
+    """A constant that compiled code may round otherwise. Only where it must be zero is known."""
+
+    def __init__(self, compute: Callable[[], Any]) -> None:
+        self._compute = compute
+
+    @functools.cached_property
+    def support(self) -> np.ndarray:
+        """The entries that can be nonzero."""
+        return np.asarray(self._compute())
+
 
 class Dependent(NamedTuple):
     """Row k of `on` marks the entries of the input on which the array's k-th entry depends."""
@@ -33,7 +49,7 @@ class Dependent(NamedTuple):
 
 
 # `None` stands for a value that is unknown but does not depend on the input.
-Value = Constant | Dependent | None
+Value = Constant | Rounded | Dependent | None
 
 
 def positions(shape: tuple[int, ...]) -> np.ndarray:
