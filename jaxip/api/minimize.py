@@ -1,5 +1,6 @@
 """`scipy.optimize.minimize`, solved by jaxip."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -9,21 +10,26 @@ import numpy as np
 from scipy import optimize
 
 from jaxip.api import callback_loop, scipy_problem
+from jaxip.api.scipy_order import also_in_scipy_order
 from jaxip.api.scipy_problem import warn
 from jaxip.api.solve import solve
+from jaxip.model import flat, limits
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.finite_difference import FiniteDifference
 from jaxip.model.hessians.quasi_newton import BFGS, SR1
 from jaxip.problem import Problem
 from jaxip.solution import Solution
+from jaxip.tracing import closures
 
 STOPPED_BY_CALLBACK = 99  # SciPy's status for it.
+DIFFERENCE_SCHEMES = ("2-point", "3-point", "cs")
 OPTION_NAMES = {"maxiter": "max_iter", "disp": "verbose"} | {
     name: name
     for name in "method linear_solver hessian tol max_iter smoothing history verbose".split()
 }
 
 
+@also_in_scipy_order
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -44,6 +50,9 @@ def minimize(
 
     The functions must be written with `jax.numpy`. The solve is in float64 whatever JAX's setting
     is, and compiles at every call. What cannot be honoured gives an `OptimizeWarning`.
+
+    If the fourth positional argument is a method or its name, those after it are read in SciPy's
+    order: `jac`, `hess`, `hessp`, `bounds`, `constraints`, `tol`, `callback`, `options`.
 
     Args:
         fun: `fun(x, *args)` is a scalar.
@@ -79,12 +88,19 @@ def minimize(
     x0, args = np.atleast_1d(np.asarray(x0, float)), args if isinstance(args, tuple) else (args,)
     given = {"method": method, "hessian": _hessian(hess, hessp), "tol": tol}
     chosen = _options(given | (options or {}) | more_options)
-    with jax.enable_x64(True):
-        problem = scipy_problem.problem(fun, jac, args, x0, bounds, constraints)
-        if callback is None:
-            return _result(problem, solve(problem, x0, **chosen))
-        watcher = _Watcher(problem, callback)
-        result = _result(problem, callback_loop.solve(problem, x0, watcher.wants_more, **chosen))
+    with closures.in_float64():
+        return _solve(
+            scipy_problem.problem(fun, jac, args, x0, bounds, constraints), x0, callback, chosen
+        )
+
+
+def _solve(
+    problem: Problem, x0: np.ndarray, callback: Callable[..., Any] | None, chosen: dict[str, Any]
+) -> optimize.OptimizeResult:
+    if callback is None:
+        return _result(problem, solve(problem, x0, **chosen))
+    watcher = _Watcher(problem, callback)
+    result = _result(problem, callback_loop.solve(problem, x0, watcher.wants_more, **chosen))
     if watcher.stopped:
         message = "`callback` raised `StopIteration`."
         result.update(success=False, status=STOPPED_BY_CALLBACK, message=message)
@@ -104,6 +120,8 @@ def _hessian(hess: Any, hessp: Any) -> Hessian | None:
     if isinstance(hess, optimize.BFGS | optimize.SR1):
         return BFGS() if isinstance(hess, optimize.BFGS) else SR1()
     if isinstance(hess, str):
+        if hess not in DIFFERENCE_SCHEMES:
+            warn(f"`hess={hess!r}` is none of {DIFFERENCE_SCHEMES}, and is taken for one of them.")
         return FiniteDifference()
     if hess is not None or hessp is not None:
         warn("`hess` and `hessp` are not used: JAX gives exact second derivatives. Leave them out.")
@@ -114,7 +132,8 @@ class _Watcher:
     """Calls a callback in whichever of SciPy's three ways its signature asks for."""
 
     def __init__(self, problem: Problem, callback: Callable[..., Any]) -> None:
-        self.objective, self.callback, self.stopped = jax.jit(problem.objective), callback, False
+        self.measure = jax.jit(functools.partial(_measure, problem))
+        self.callback, self.stopped = callback, False
         try:
             parameters = dict(inspect.signature(callback).parameters)
         except ValueError:  # Some built-in functions have none.
@@ -124,17 +143,35 @@ class _Watcher:
         self.takes_state = sum(p.kind <= p.POSITIONAL_OR_KEYWORD for p in required) == 2
 
     def wants_more(self, x: np.ndarray, iteration: int) -> bool:
-        state = optimize.OptimizeResult(x=x, fun=self.objective(x).item(), nit=iteration)
         try:
             if self.by_name:
-                self.callback(intermediate_result=state)
+                self.callback(intermediate_result=self.state(x, iteration))
             elif self.takes_state:
-                self.stopped = bool(self.callback(x, state))
+                self.stopped = bool(self.callback(x, self.state(x, iteration)))
             else:
                 self.callback(x)
         except StopIteration:
             self.stopped = True
         return not self.stopped
+
+    def state(self, x: np.ndarray, iteration: int) -> optimize.OptimizeResult:
+        """The fields of the result, and the same under the names that `trust-constr` gives them."""
+        value, gradient, rows, violation = jax.tree.map(np.array, self.measure(x))
+        state = optimize.OptimizeResult(
+            x=x, fun=float(value), jac=gradient, maxcv=float(violation), nit=iteration
+        )
+        state.update(grad=gradient, constr=rows, constr_violation=state.maxcv, niter=iteration)
+        return state
+
+
+def _measure(problem: Any, x: jax.Array) -> tuple[Any, ...]:
+    """The objective, its gradient, each constraint's values, and their largest violation."""
+    value, gradient = jax.value_and_grad(lambda x: problem.objective(x)[0])(x)
+    rows = problem.ineq(x)
+    shapes = [jax.ShapeDtypeStruct(row.shape, x.dtype) for row in rows]
+    lower, upper = limits.read(problem.ineq_bounds, shapes, "ineq_bounds", "ineq", x.dtype)
+    values = flat.flatten(rows, x.dtype)
+    return value, gradient, rows, abs(values - values.clip(lower, upper)).max(initial=0.0)
 
 
 def _result(problem: Problem, solution: Solution) -> optimize.OptimizeResult:

@@ -5,7 +5,7 @@ import inspect
 import itertools
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from scipy import optimize, sparse
 
 from jaxip.model import user_functions
 from jaxip.problem import Problem
+from jaxip.tracing import closures
 
 Function = Callable[[Array], Array]
 DICT_LIMITS = {"eq": (0.0, 0.0), "ineq": (0.0, np.inf)}
@@ -42,7 +43,7 @@ def problem(
     fun: Callable[..., Any], jac: Any, args: tuple, x0: np.ndarray, bounds: Any, constraints: Any
 ) -> Problem:
     """Each constraint becomes one entry of `ineq`, an equality as one with equal limits."""
-    if not isinstance(constraints, list | tuple):
+    if isinstance(constraints, dict | str) or not isinstance(constraints, Iterable):
         constraints = [] if constraints is None else [constraints]
     rows = [_rows(each, x0, f"constraints[{i}]") for i, each in enumerate(constraints)]
     return Problem(
@@ -90,13 +91,14 @@ def _function(
 
     if not callable(jac):
         return value
-    jax.eval_shape(value, x0)  # A fault in `fun` is not the derivative's.
+    closures.trace(value, x0)  # A fault in `fun` is not the derivative's.
     try:
-        jax.eval_shape(jacobian, x0)
-    except (TypeError, ValueError):
+        closures.trace(jacobian, x0)
+    except Exception as error:  # NumPy code fails on a tracer in many ways.
         warn(
             f"`{path.format('jac')}` is not used, because JAX cannot trace it to a dense array "
-            "with a column per variable. JAX differentiates the function itself, so leave it out."
+            f"with a column per variable ({type(error).__name__}). JAX differentiates the "
+            "function itself, so leave it out."
         )
         return value
     with_jacobian = jax.custom_jvp(value)
@@ -110,12 +112,21 @@ def _bounds(bounds: Any, size: int) -> tuple[Any, Any] | None:
     if isinstance(bounds, optimize.Bounds):
         return bounds.lb, bounds.ub
     pairs = list(bounds)
-    if len(pairs) not in (1, size) or any(np.ndim(p) == 0 or len(p) != 2 for p in pairs):
+    if len(pairs) not in (1, size) or not all(map(_is_pair, pairs)):
         raise ValueError(
             "`bounds` must be a scipy.optimize.Bounds, or a pair (min, max) for each of the "
             f"{size} variables, with None for no limit."
         )
-    return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+    lower, upper = zip(*([np.asarray(side).item() for side in pair] for pair in pairs), strict=True)
+    return list(lower), list(upper)
+
+
+def _is_pair(pair: Any) -> bool:
+    """Whether this is two limits, each `None`, a number or an array of one number."""
+    try:
+        return len(pair) == 2 and all(np.size(side) == 1 for side in pair)
+    except TypeError:
+        return False
 
 
 def _rows(constraint: Any, x0: np.ndarray, name: str) -> Rows:

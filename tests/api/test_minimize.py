@@ -9,6 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 
 import jaxip
 from jaxip.api import scipy_problem
+from jaxip.api.scipy_order import also_in_scipy_order
 from tests.problems import close
 
 pytestmark = pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
@@ -111,6 +112,79 @@ def test_what_is_not_honoured_warns():
     assert {w.filename for w in caught if w.category is OptimizeWarning} == {__file__}
 
 
+def test_scipys_order_of_arguments_with_a_callback_of_two(expected):
+    states = []
+
+    def callback(x, state):
+        np.testing.assert_array_equal(x, state.x)
+        states.append(state)
+
+    bounds = [(np.array([0.0]), np.array([1])), (np.array([-0.5]), None)]
+    constraints = dict(enumerate(dicts(jnp))).values()
+    gradient, hess = jax.grad(rosenbrock), optimize.BFGS()
+    with pytest.warns(OptimizeWarning, match="trust-constr") as caught:
+        result = jaxip.minimize(
+            rosenbrock,
+            START,
+            (),
+            "trust-constr",
+            gradient,
+            hess,
+            None,
+            bounds,
+            constraints,
+            1e-9,
+            callback,
+        )
+    assert [warning.filename for warning in caught] == [__file__]
+    close(result.x, expected.x)
+    assert [state.nit for state in states] == list(range(1, result.nit + 1))
+    close(states[-1].jac, result.jac)
+    assert states[0].constr_violation >= 0 and states[-1].constr_violation <= 1e-9
+
+
+@pytest.mark.parametrize(
+    "rest, named, read",
+    [
+        ((BOX, [1]), {}, {"bounds": BOX, "constraints": [1]}),
+        ((None, [1]), {}, {"bounds": None, "constraints": [1]}),
+        (("SLSQP",), {"bounds": BOX}, {"method": "SLSQP", "bounds": BOX}),
+        ((jaxip.Hybrid(), True), {}, {"method": jaxip.Hybrid(), "jac": True}),
+        ((None, curved), {}, {"method": None, "jac": curved}),
+        ((None,), {"bounds": BOX}, {"method": None, "bounds": BOX}),
+        ((None, None, "cs"), {}, {"method": None, "jac": None, "hess": "cs"}),
+    ],
+)
+def test_positional_arguments_are_read_in_the_order_that_fits(rest, named, read):
+    @also_in_scipy_order
+    def reader(fun, x0, args, *positional, **named):
+        return dict(zip(["bounds", "constraints"], positional, strict=False)) | named
+
+    assert reader(rosenbrock, START, (), *rest, **named) == read
+
+
+def test_an_unknown_difference_scheme_warns():
+    with pytest.raises(OptimizeWarning, match="`hess='exact'`"):
+        jaxip.minimize(rosenbrock, START, hess="exact")
+
+
+def test_an_argument_given_twice_is_named():
+    with pytest.raises(TypeError, match="`jac` both by position and by name"):
+        jaxip.minimize(rosenbrock, START, (), "SLSQP", True, jac=True)
+
+
+@pytest.mark.parametrize(
+    "jac",
+    [lambda x: x[x > 0], lambda x: x.copy().fill(1), lambda x: x.flat[:]],
+    ids=["mask", "fill", "flat"],
+)
+def test_a_jac_that_cannot_be_traced_warns_and_is_replaced(jac):
+    x = np.array([0.5, 0.25], np.float32)
+    with pytest.warns(OptimizeWarning, match="`jac` is not used"):
+        problem = scipy_problem.problem(lambda x: x @ x, jac, (), x, None, None)
+    close(jax.jacobian(problem.objective)(x)[0], 2 * x)
+
+
 def test_a_given_gradient_is_the_one_used():
     x = np.array([0.5, 0.25], np.float32)
     problem = scipy_problem.problem(
@@ -124,6 +198,7 @@ def test_a_given_gradient_is_the_one_used():
     [
         ({"x0": [[1.0, 2]]}, "vector"),
         ({"bounds": (0, 1)}, r"pair \(min, max\)"),
+        ({"bounds": [(np.zeros(2), 1), (0, 1)]}, r"pair \(min, max\)"),
         ({"bounds": [(1, 0), (0, 1)]}, "crossed"),
         ({"constraints": curved}, "Wrap a function"),
         ({"constraints": {"type": "leq", "fun": curved}}, "'eq' or 'ineq'"),
