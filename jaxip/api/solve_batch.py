@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import AbstractMesh, Mesh
 
 from jaxip.api import compilation
 from jaxip.api.options import read
@@ -21,6 +21,7 @@ from jaxip.problem import Problem
 from jaxip.report import iteration_table
 from jaxip.report.progress_bar import Bar
 from jaxip.solution import Solution
+from jaxip.tracing import shards
 from jaxip.tracing.arrays import PyTree
 from jaxip.tracing.host import on_host
 
@@ -42,7 +43,8 @@ def solve_batch(
         *args: The arguments of the problem's functions.
         in_axes: As for `jax.vmap`: the batch axis of `x0` and of each argument, or `None` where
             the instances share a value.
-        mesh: Share the instances out among these devices. Each gets the whole result.
+        mesh: Share the instances out among these devices. Each gets the whole result. The
+            default is the mesh of an explicitly sharded input, if there is one.
         progress: Show a bar on the standard error stream.
         **options: Those of `solve`, shared by all instances. `verbose` prints only a count per
             status.
@@ -120,7 +122,7 @@ class _Batch:
         flags = each(inputs.is_stack)
         stacked = each(lambda leaf: leaf.leading() if inputs.is_stack(leaf) else leaf)
         total = _size(stacked, flags)
-        mesh = self.mesh if total else None
+        mesh = (self.mesh or shards.mesh_of(stacked)) if total else None
 
         def solve(operands: tuple[compilation.Arrays, Settings]) -> Solution:
             report = _reporter(total, mesh) if self.progress else None
@@ -140,10 +142,11 @@ def _size(stacked: compilation.Arrays, flags: compilation.Arrays) -> int:
     return len(next(itertools.compress(jax.tree.leaves(stacked), jax.tree.leaves(flags))))
 
 
-def _reporter(total: int, mesh: Mesh | None) -> slots.Report:
+def _reporter(total: int, mesh: Mesh | AbstractMesh | None) -> slots.Report:
     if mesh is None:
         return functools.partial(on_host, Bar(total, 1, total).report, 0)
-    bar = Bar(total, len(mesh.local_devices), -(-total // mesh.size))
+    local = len(mesh.local_devices) if isinstance(mesh, Mesh) else mesh.size // jax.process_count()
+    bar = Bar(total, local, -(-total // mesh.size))
     return lambda done: on_host(bar.report, jax.lax.axis_index(mesh.axis_names), done)
 
 

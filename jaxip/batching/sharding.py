@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import AbstractMesh, Mesh, NamedSharding
 
 from jaxip.tracing.arrays import PyTree, join
 
@@ -19,18 +19,29 @@ def check(mesh: Mesh | None) -> None:
 
 
 def spread(
-    solve: Callable[[PyTree], PyTree], mesh: Mesh, inputs: PyTree, batched: PyTree, total: int
+    solve: Callable[[PyTree], PyTree],
+    mesh: Mesh | AbstractMesh,
+    inputs: PyTree,
+    batched: PyTree,
+    total: int,
 ) -> PyTree:
     """`solve(inputs)`, with an equal run of instances on each device and the result on all.
 
     `batched` flags the leaves of `inputs` whose first axis holds the `total` instances.
     """
-    whole, shared_out, padding = jax.P(), jax.P(mesh.axis_names), -total % mesh.size
+    # An array's type names only the explicit axes, so they must make the outer cut.
+    axes = (*mesh.explicit_axes, *mesh.auto_axes)
+    whole, shared_out, padding = jax.P(), jax.P(axes), -total % mesh.size
     specs = jax.tree.map(lambda wide: shared_out if wide else whole, batched)
 
     def place(leaf: Array, spec: jax.P) -> Array:
-        move = jax.sharding.reshard if mesh.explicit_axes else lax.with_sharding_constraint
-        return move(leaf, NamedSharding(mesh, spec))
+        if not mesh.explicit_axes:
+            return lax.with_sharding_constraint(leaf, NamedSharding(mesh, spec))
+        typed = whole if spec == whole else jax.P(mesh.explicit_axes)
+        leaf = jax.sharding.reshard(leaf, NamedSharding(mesh, typed))
+        if mesh.auto_axes and spec == whole:
+            return lax.with_sharding_constraint(leaf, NamedSharding(mesh, whole))
+        return leaf
 
     def deal(leaf: Array, wide: bool, spec: jax.P) -> Array:
         if wide and padding:

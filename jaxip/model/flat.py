@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxip.tracing.arrays import PyTree, join
+from jaxip.tracing.shards import whole
 
 
 def size(shapes: PyTree) -> int:
@@ -17,7 +18,7 @@ def size(shapes: PyTree) -> int:
 
 def flatten(tree: PyTree, dtype: Any) -> Array:
     """The leaves of `tree`, end to end."""
-    parts = [jnp.ravel(jnp.asarray(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    parts = [jnp.ravel(jnp.asarray(whole(leaf))).astype(dtype) for leaf in jax.tree.leaves(tree)]
     return join(parts) if parts else jnp.zeros(0, dtype)
 
 

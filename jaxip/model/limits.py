@@ -11,6 +11,7 @@ from jaxip.model import flat
 from jaxip.model.inputs import is_numeric
 from jaxip.report.messages import entry_name
 from jaxip.tracing.arrays import PyTree
+from jaxip.tracing.shards import whole
 
 NO_LIMIT = 1e19  # Modelling tools write 1e20 for infinity.
 
@@ -86,7 +87,7 @@ def _as_array(side: Any, default: float, xp: Any) -> Any:
     if isinstance(side, np.ndarray) and side.dtype == object:
         side = side.tolist()
     filled = jax.tree.map(lambda v: default if v is None else v, side, is_leaf=lambda v: v is None)
-    array = xp.asarray(filled)
+    array = xp.asarray(jax.tree.map(whole, filled) if xp is jnp else filled)
     if not jnp.issubdtype(array.dtype, jnp.number) or jnp.iscomplexobj(array):
         raise TypeError(f"its type is {array.dtype}")
     return array.astype(float)

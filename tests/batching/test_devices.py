@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AxisType
 
 import jaxip
 from tests.problems import HS71, HS71_OBJECTIVE, HS71_P, HS71_START, close, hs71_sweep
@@ -73,6 +74,25 @@ def test_derivatives_through_a_mesh_with_explicit_axes(size):
     by_p, by_gain = jax.jit(jax.grad(total, (0, 1)))(p, 2.0)
     close(by_p, [2, 2, 0, 2][:size])
     close(by_gain, sum([0.1, 0.2, 0, -1][:size]))
+
+
+@pytest.mark.parametrize("names_mesh", [True, False])
+def test_a_sharded_batch_on_a_mesh_with_both_kinds_of_axis(names_mesh):
+    mesh = jax.make_mesh((1, 2), ("hosts", "devices"), (AxisType.Auto, AxisType.Explicit))
+    p = jax.device_put(jnp.array([0.1, 0.2, 3, -1]), jax.NamedSharding(mesh, jax.P("devices")))
+    chosen = mesh if names_mesh else None
+    batch = jaxip.solve_batch(CLIP, 0.0, p, 2.0, in_axes=(None, 0, None), mesh=chosen)
+    close(batch.x, [0.2, 0.4, 1, -2])
+    assert batch.x.is_fully_replicated and len(batch.x.devices()) == 2
+
+
+def test_one_solve_with_a_sharded_start_rows_and_limits():
+    split = jax.NamedSharding(jax.make_mesh((2,), ("devices",)), jax.P("devices"))
+    x0, p = jax.device_put((jnp.zeros(2), jnp.array([1.0, 2])), split)
+    problem = jaxip.Problem(
+        lambda x, p: x @ x, lambda x, p: x[0] - 3, lambda x, p: p - x, lambda p: (None, 4 * p)
+    )
+    close(jaxip.solve(problem, x0, p).x, [3, 2])
 
 
 def test_a_mesh_must_be_one():

@@ -1,0 +1,21 @@
+"""Arrays whose type says that they are split between devices."""
+
+from typing import Any
+
+import jax
+from jax.sharding import AbstractMesh, NamedSharding
+
+from jaxip.tracing.arrays import PyTree
+
+
+def mesh_of(tree: PyTree) -> AbstractMesh | None:
+    """The mesh over which some leaf of `tree` is explicitly sharded, if any is."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    shardings = (jax.typeof(array).sharding for array in arrays)
+    return next((each.mesh for each in shardings if any(each.spec)), None)
+
+
+def whole(leaf: Any) -> Any:
+    """`leaf` in one piece on every device, so that it can be sliced and joined."""
+    mesh = mesh_of(leaf)
+    return leaf if mesh is None else jax.sharding.reshard(leaf, NamedSharding(mesh, jax.P()))
