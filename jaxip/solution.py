@@ -46,6 +46,7 @@ class History(NamedTuple):
     """One entry per iteration, from the start at index 0 to `stats.iterations`.
 
     Each array has `max_iter + 1` entries. Those after the last iteration are NaN, false or zero.
+    Under `jax_debug_nans`, zero takes the place of NaN.
     The fields from `step_size` on describe the step that led to the point.
     """
 

@@ -58,7 +58,9 @@ def read(
             raise ValueError(f"`max_iter` must be a whole number, not negative, not {max_iter}.")
         max_iter = min(int(max_iter), MOST_ITERATIONS)
     method = method or GradientFlow()
-    logger = Logger(_history_length(max_iter) if history else 0, bool(verbose))
+    # `jax_debug_nans` takes any NaN in a result for a fault.
+    pads_with_nan = not (history and jax.debug_nans.value)
+    logger = Logger(_history_length(max_iter) if history else 0, bool(verbose), pads_with_nan)
     choices = Choices(method, linear_solver, hessian or method.default_hessian, logger)
     _check_combination(choices)
     return choices, Settings(tol, max_iter, smoothing)

@@ -29,6 +29,8 @@ class Logger:
 
     length: int = 0
     verbose: bool = False
+    pads_with_nan: bool = True
+    """Whether the lines after the last iteration hold NaN, or else zero."""
 
     def init(self, x: Array) -> Log | None:
         if not (self.length or self.verbose):
@@ -39,7 +41,7 @@ class Logger:
         )
 
         def blank(leaf: Array) -> Array:
-            fill = jnp.nan if leaf.dtype == x.dtype else 0
+            fill = jnp.nan if self.pads_with_nan and leaf.dtype == x.dtype else 0
             return jnp.full((self.length, *leaf.shape), fill, leaf.dtype)
 
         return Log(line, jax.tree.map(blank, line) if self.length else None)

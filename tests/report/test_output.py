@@ -108,3 +108,12 @@ def test_a_plot_says_what_it_needs():
         plot.convergence(solve_plane(SADDLE))
     with pytest.raises(ValueError, match="batch"):
         plot.sweep(solve_plane(SADDLE))
+
+
+def test_a_history_is_padded_with_zeros_while_jax_looks_for_nans():
+    problem = jaxip.Problem(lambda x: (x - 2) ** 2, bounds=(None, 1.0))
+    with jax.debug_nans(True):
+        solution = jaxip.solve(problem, 0.0, history=True, max_iter=30)
+    last = int(solution.stats.iterations)
+    assert solution.success and solution.history.x[last] == solution.x
+    assert last < 30 and not solution.history.objective[last + 1 :].any()
