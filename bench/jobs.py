@@ -35,7 +35,7 @@ def _cached(function, path, job):
     return json.loads(path.read_text())
 
 
-def run(function, jobs, workers, optimization=0, keep_workers=False):
+def run(function, jobs, workers, optimization=0, keep_workers=False, peer=False):
     """Yield `function(*job)` for each job, in order.
 
     Counts do not depend on machine code's speed, so by default little time goes into optimising it.
@@ -48,7 +48,7 @@ def run(function, jobs, workers, optimization=0, keep_workers=False):
     os.environ.update(
         XLA_FLAGS=" ".join(flags).strip(), JAX_ENABLE_X64="1", OPENBLAS_NUM_THREADS="1"
     )
-    folder = CACHE / fingerprint() / function.__name__
+    folder = CACHE / ("peers" if peer else fingerprint()) / function.__name__
     paths = [
         folder / f"{job[0]}-{hashlib.sha256(repr(job).encode()).hexdigest()[:8]}.json"
         for job in jobs
