@@ -1,5 +1,6 @@
 """Hints on where XLA's CPU compiler should cut a program into kernels. None changes a value."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -33,6 +34,7 @@ EMBEDDABLE_IF_SMALL = frozenset(
     reduce_sum""".split()
 )
 SMALL_PRODUCT, SMALL_REDUCTION = 64, 2048  # Entries of an operand.
+LIBRARY_LENGTH = 8
 
 
 def hinting() -> bool:
@@ -123,12 +125,23 @@ def is_hint(equation: Equation) -> bool:
     )
 
 
+def _is_for_library(product: Equation) -> bool:
+    """Whether both factors are matrices, and not tiny ones."""
+    summed, shared = product.params["dimension_numbers"]
+    lengths = [math.prod(product.invars[0].aval.shape[axis] for axis in summed[0])]
+    for factor, sums, shares in zip(product.invars, summed, shared, strict=True):
+        shape = factor.aval.shape
+        lengths.append(math.prod(n for i, n in enumerate(shape) if i not in (*sums, *shares)))
+    return min(lengths) > 1 and max(lengths) >= LIBRARY_LENGTH
+
+
 def _embeddable(jaxpr: Any) -> bool:
     def allowed(equation: Equation) -> bool:
         name = equation.primitive.name
         if name in EMBEDDABLE_IF_SMALL:
             small = SMALL_PRODUCT if name == "dot_general" else SMALL_REDUCTION
-            return all(operand.aval.size <= small for operand in equation.invars)
+            fits = all(operand.aval.size <= small for operand in equation.invars)
+            return fits and not (name == "dot_general" and _is_for_library(equation))
         return name in EMBEDDABLE and all(map(_embeddable, jaxprs_in_params(equation.params)))
 
     return all(map(allowed, jaxpr.eqns))

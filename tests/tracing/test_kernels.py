@@ -24,6 +24,7 @@ FUNCTIONS = {
     "an input passed through": lambda x, p, n: (double(x), p, jnp.ones(2)),
     "a kernel in a kernel": lambda x, p, n: kernels.as_one(lambda: double(x) + 0 * n) * p,
     "a stored value": lambda x, p, n: kernels.store(jnp.sin(p)) * double(x),
+    "a product of matrices": lambda x, p, n: jnp.tile(double(x), (8, 1)) @ jnp.outer(p, x),
     "a sort, which no kernel can hold": lambda x, p, n: jnp.sort(double(x) - p),
 }
 
