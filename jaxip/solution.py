@@ -1,7 +1,7 @@
 """What comes out of a solve."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -76,6 +76,8 @@ class Notes(NamedTuple):
     objective_scale: Array
     fault: Array
     fault_index: Array
+    units: Array | None = None
+    """Of the variables, end to end."""
 
 
 @jax.tree_util.register_dataclass
@@ -107,6 +109,14 @@ class Solution:
     stats: Stats
     history: History | None
     _notes: Notes
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        notes = fields["_notes"]
+        if notes.units is None:  # A pickle of version 0.1. Zero stands for unknown.
+            entries = sum(np.size(leaf) for leaf in jax.tree.leaves(fields["multipliers"].lower))
+            shape = (*np.shape(notes.barrier), entries // max(1, np.size(notes.barrier)))
+            notes = notes._replace(units=np.zeros(shape, notes.barrier.dtype))
+        vars(self).update(fields, _notes=notes)
 
     @property
     def success(self) -> Array:

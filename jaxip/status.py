@@ -9,7 +9,7 @@ class Status(enum.IntEnum):
     SUCCESS = 0
     """The optimality conditions hold to `tol`."""
     ACCEPTABLE = 1
-    """Progress ended with the optimality conditions within 100 `tol`."""
+    """Progress ended with the optimality conditions within 100 `tol`, or rounding error."""
     MAX_ITERATIONS = 2
     """`max_iter` steps were taken."""
     INFEASIBLE = 3
@@ -37,3 +37,8 @@ class Fault(enum.IntEnum):
     JACOBIAN = 7
     HESSIAN = 8
     OPTION = 9
+    PATTERN = 10
+    # Like those above, where no `where` can be the cause.
+    PLAIN_GRADIENT = 11
+    PLAIN_JACOBIAN = 12
+    PLAIN_HESSIAN = 13

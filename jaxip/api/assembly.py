@@ -3,7 +3,6 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
@@ -16,14 +15,12 @@ from jaxip.linalg.sparse.ordering import by_subtrees
 from jaxip.linalg.sparse.solver import Analysed, Sparse, order
 from jaxip.methods.gradient_flow import GradientFlow
 from jaxip.methods.restoring import Restoring
-from jaxip.model import derivatives
 from jaxip.model.hessians.base import Exact
 from jaxip.model.hessians.finite_difference import FiniteDifference
 from jaxip.model.hessians.limited_memory import LBFGS
 from jaxip.model.hessians.quasi_newton import DenseUpdate
 from jaxip.model.program import Parameters, Program
 from jaxip.model.sparsity import structure
-from jaxip.tracing.loops import varying
 
 # The crossovers come from `python -m bench.speed.crossover`.
 LARGEST_ALWAYS_DENSE = 32  # Variables and rows.
@@ -40,7 +37,7 @@ BATCH_SHARE = 1 / 8  # The instances of a batch share that cost.
 def assemble(program: Program, parameters: Parameters, choices: Choices, batched: bool) -> Driver:
     method, hessian = choices.method, choices.hessian
     types = [jax.typeof(parameter) for parameter in parameters]
-    twice = functools.cache(lambda: _twice_differentiable(program, types))
+    twice = functools.cache(lambda: structure.has_hessian(program, types))
     if isinstance(hessian, Exact) and not twice():
         hessian = LBFGS() if method.keeps_inequalities else FiniteDifference()
 
@@ -99,24 +96,3 @@ def _from_patterns(
         "`Dense()` for up to a few thousand variables. If the model indexes with arrays from "
         "`args`, close over those arrays instead, so that their structure can be seen."
     )
-
-
-def _twice_differentiable(program: Program, parameters: Parameters) -> bool:
-    """Only a custom derivative rule can end the chain after one derivative."""
-    functions = program.objective.jaxpr.jaxpr, program.rows.jaxpr.jaxpr
-    if not program.reverse_only and not any(
-        derivatives.uses(f, "pure_callback") for f in functions
-    ):
-        return True
-
-    def product(parameters: Parameters, x: jax.Array) -> jax.Array:
-        def total(x: jax.Array) -> jax.Array:
-            return program.objective(parameters, x) + jnp.sum(program.rows(parameters, x))
-
-        return derivatives.hessian(total, x, program.reverse_only)(x)
-
-    try:
-        jax.eval_shape(product, parameters, varying(jnp.zeros(program.variables, program.dtype)))
-    except (NotImplementedError, TypeError, ValueError):
-        return False
-    return True

@@ -96,7 +96,8 @@ def flat_start(arrays: Arrays) -> Start:
     # After any other failure, the multipliers belong to no nearby solution.
     usable = earlier.status <= Status.MAX_ITERATIONS
     usable &= all_finite(multipliers, duals, barrier, scale)
-    return Start(x, Warm(usable, multipliers, duals, barrier, scale))
+    units = jnp.asarray(earlier._notes.units, x.dtype)
+    return Start(x, Warm(usable, multipliers, duals, barrier, scale, units))
 
 
 def _check_warm_start(earlier: Solution | None, traced: program.Program) -> None:

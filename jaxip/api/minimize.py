@@ -19,7 +19,7 @@ from jaxip.model.hessians.finite_difference import FiniteDifference
 from jaxip.model.hessians.quasi_newton import BFGS, SR1
 from jaxip.problem import Problem
 from jaxip.solution import Solution
-from jaxip.tracing import closures
+from jaxip.tracing import closures, reversal
 
 STOPPED_BY_CALLBACK = 99  # SciPy's status for it.
 DIFFERENCE_SCHEMES = ("2-point", "3-point", "cs")
@@ -164,9 +164,18 @@ class _Watcher:
         return state
 
 
+def _value_and_gradient(problem: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def objective(x: jax.Array) -> jax.Array:
+        return problem.objective(x)[0]
+
+    if reversal.reverses(objective, x):
+        return jax.value_and_grad(objective)(x)
+    return objective(x), jax.jacfwd(objective)(x)
+
+
 def _measure(problem: Any, x: jax.Array) -> tuple[Any, ...]:
     """The objective, its gradient, each constraint's values, and their largest violation."""
-    value, gradient = jax.value_and_grad(lambda x: problem.objective(x)[0])(x)
+    value, gradient = _value_and_gradient(problem, x)
     rows = problem.ineq(x)
     shapes = [jax.ShapeDtypeStruct(row.shape, x.dtype) for row in rows]
     lower, upper = limits.read(problem.ineq_bounds, shapes, "ineq_bounds", "ineq", x.dtype)
@@ -175,7 +184,7 @@ def _measure(problem: Any, x: jax.Array) -> tuple[Any, ...]:
 
 
 def _result(problem: Problem, solution: Solution) -> optimize.OptimizeResult:
-    gradient = jax.jit(jax.grad(lambda x: problem.objective(x)[0]))(solution.x)
+    gradient = jax.jit(lambda x: _value_and_gradient(problem, x)[1])(solution.x)
     solution = jax.tree.map(np.array, solution)
     multipliers, iterations = solution.multipliers, int(solution.stats.iterations)
     on_bounds = [] if problem.bounds is None else [multipliers.upper - multipliers.lower]

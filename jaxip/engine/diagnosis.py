@@ -8,7 +8,9 @@ from jax import Array
 
 from jaxip.engine.optimality import Errors
 from jaxip.model.limits import crossed
+from jaxip.model.program import Program
 from jaxip.status import Fault, Status
+from jaxip.tracing import where_trap
 from jaxip.tracing.arrays import count, select
 
 NONE = -1
@@ -40,17 +42,26 @@ def of_inputs(x: Array, limits: Array, valid_settings: Array) -> Finding:
     return _first(candidates, Finding(count(NONE), count(NONE), count(0)))
 
 
-def of_result(status: Array, errors: Errors, tolerance: Array) -> Finding:
+def of_result(
+    program: Program, status: Array, errors: Errors, complete: Array, tolerance: Array
+) -> Finding:
     """What is most wrong at the point where a solve ended."""
+    in_objective, in_rows = (
+        where_trap.is_possible(part.jaxpr.jaxpr) for part in (program.objective, program.rows)
+    )
+    gradient = Fault.GRADIENT if in_objective else Fault.PLAIN_GRADIENT
+    jacobian = Fault.JACOBIAN if in_rows else Fault.PLAIN_JACOBIAN
+    hessian = Fault.HESSIAN if in_objective or in_rows else Fault.PLAIN_HESSIAN
     broken = status == Status.NON_FINITE
     violated = (errors.infeasibility > tolerance) & (status != Status.UNBOUNDED)
     worst_row = errors.violations == jnp.max(errors.violations, initial=0.0)
     candidates = [
+        (~complete, status, Fault.PATTERN),
         (broken & ~jnp.isfinite(errors.objective), status, Fault.OBJECTIVE),
         (~jnp.isfinite(errors.violations), status, Fault.ROW_VALUE),
-        (~jnp.isfinite(errors.gradient), status, Fault.GRADIENT),
-        (~jnp.isfinite(errors.stationarity), status, Fault.JACOBIAN),
-        (broken, status, Fault.HESSIAN),
+        (~jnp.isfinite(errors.gradient), status, gradient),
+        (~jnp.isfinite(errors.stationarity), status, jacobian),
+        (broken, status, hessian),
         (violated & worst_row, status, Fault.ROW),
     ]
     worst_variable = count(jnp.argmax(jnp.abs(errors.stationarity)))

@@ -25,6 +25,7 @@ class Answer(NamedTuple):
 class Outcome(NamedTuple):
     answer: Answer
     gaps: Array
+    firmness: Array
     scales: Scales
     status: Array
     second_order: Array

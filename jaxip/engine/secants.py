@@ -19,18 +19,18 @@ class Pending(NamedTuple):
     valid: Array
 
 
-class Lessons(NamedTuple):
+class Secants(NamedTuple):
     memory: Any
     pending: Pending | None
     """`None` for a Hessian that does not learn."""
 
     @classmethod
-    def none(cls, hessian: Hessian, x: Array) -> "Lessons":
+    def none(cls, hessian: Hessian, x: Array) -> "Secants":
         return cls(hessian.init(x), Pending(x, x, flag(False)) if hessian.learns else None)
 
     def expect(
         self, local: Linearization, before: Iterate, after: Iterate, valid: Array
-    ) -> "Lessons":
+    ) -> "Secants":
         if self.pending is None:
             return self
         n = self.pending.x.size
@@ -39,11 +39,11 @@ class Lessons(NamedTuple):
 
     def learn(
         self, hessian: Hessian, local: Linearization, iterate: Iterate, free: Array
-    ) -> "Lessons":
+    ) -> "Secants":
         if self.pending is None:
             return self
         x, gradient, valid = self.pending
         change = local.lagrangian_gradient(iterate.multipliers)[: x.size] - gradient
         step = iterate.primal[: x.size] - x
         memory = hessian.update(self.memory, step, jnp.where(free[: x.size], change, 0.0))
-        return Lessons(select(valid, memory, self.memory), self.pending._replace(valid=flag(False)))
+        return Secants(select(valid, memory, self.memory), self.pending._replace(valid=flag(False)))

@@ -19,15 +19,17 @@ from jaxip.engine import second_order
 from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.outcome import Answer, Outcome
 from jaxip.linalg.kkt import KKT
-from jaxip.linalg.vectors import dot
 from jaxip.methods.parts.iterate import Iterate, gap_change, inward
+from jaxip.model.derivatives import Mode
 from jaxip.model.hessians.base import Exact, Lagrangian
+from jaxip.model.program import Program
 from jaxip.model.standard import Form, Model
 from jaxip.status import Status
 from jaxip.tracing import reversal
-from jaxip.tracing.arrays import in_full_precision, join, scalar, select
+from jaxip.tracing.arrays import epsilon, in_full_precision, join, scalar, select
 
 DROPPED_ROW = 1e24  # A diagonal that takes a row out of the system.
+SOFT_ROW = 0.75  # As a power of the rounding error.
 
 Unknowns = Array  # The primal point, then the multipliers.
 Tangents = dict[int, Array]  # By position among an instance's leaves.
@@ -103,9 +105,9 @@ def tangent(driver: Driver, instance: Instance, outcome: Outcome, tangents: Tang
     unknowns, moving = select(solved, point, lax.stop_gradient(point))
     tangents = guard(tangents)
 
-    jvp: Any = reversal.jvp if driver.program.reverse_only else jax.jvp
+    jvp = _choose_jvp(driver.program, conditions, unknowns, moving)
     _, forcing = jvp(lambda moving: conditions(unknowns, moving)[0], (moving,), (tangents,))
-    kkt = _factor(driver, lax.stop_gradient(instance), anchor, solved)
+    kkt = _factor(driver, lax.stop_gradient(instance), anchor, solved, outcome.regular)
     response = lax.custom_linear_solve(
         lambda change: jvp(lambda u: conditions(u, moving)[0], (unknowns,), (change,))[1],
         -forcing,
@@ -116,6 +118,18 @@ def tangent(driver: Driver, instance: Instance, outcome: Outcome, tangents: Tang
     return guard(moved)
 
 
+def _choose_jvp(
+    program: Program, function: Callable[..., Any], *primals: Any
+) -> Callable[..., Any]:
+    """A forward derivative of `function` that JAX can also reverse and batch."""
+    if program.mode is Mode.REVERSE:
+        return reversal.jvp_by_reversal
+    # A loop may also depend on the parameters alone.
+    if program.uses(*reversal.ONE_WAY) and not reversal.reverses(function, *primals):
+        return reversal.jvp_by_columns
+    return jax.jvp
+
+
 def _anchor(driver: Driver, instance: Instance, outcome: Outcome) -> Anchor:
     answer, scales = outcome.answer, outcome.scales
     form = Form.scaled(scales, driver.program.limits(instance.parameters))
@@ -123,7 +137,7 @@ def _anchor(driver: Driver, instance: Instance, outcome: Outcome) -> Anchor:
     duals = answer.duals * scales.objective * units
     multipliers = answer.multipliers * scales.objective / scales.rows
     iterate = Iterate(answer.primal / units[0], outcome.gaps / units, multipliers, duals, 0 * duals)
-    active, soft = second_order.classify(form, iterate, instance.settings)
+    active, soft = second_order.classify(form, iterate, outcome.firmness, instance.settings)
     # A fixed variable follows the limit that pushes on it.
     pushed_up = inward(duals) > 0
     fixed = jnp.stack([pushed_up, ~pushed_up]) & ~form.free[None, :]
@@ -151,13 +165,9 @@ def _conditions(
         duals *= level / lax.stop_gradient(level)
 
     model = Model(driver.program, instance.parameters, anchor.form, driver.solver)
-
-    def lagrangian(primal: Array) -> tuple[Array, tuple[Array, Array]]:
-        x = model.variables(primal)
-        objective, residual = model.objective(x), model.residual(primal, model.rows(x))
-        return objective + dot(multipliers, residual), (objective, residual)
-
-    forces, (objective, residual) = jax.grad(lagrangian, has_aux=True)(primal)
+    x = model.variables(primal)
+    objective, rows, forces = model.lagrangian(x, scalar(1, x), multipliers)
+    forces = join([forces, -multipliers[driver.program.equalities :]])
     stationarity = jnp.where(anchor.free, forces - inward(duals), free_primal)
     answer = Answer(
         primal * units,
@@ -165,10 +175,12 @@ def _conditions(
         multipliers * scales.rows / scales.objective,
         jnp.where(anchor.pinned, gap_change(forces), duals) / (scales.objective * units[None, :]),
     )
-    return join([stationarity, residual]), answer
+    return join([stationarity, model.residual(primal, rows)]), answer
 
 
-def _factor(driver: Driver, instance: Instance, anchor: Anchor, solved: Array) -> KKT:
+def _factor(
+    driver: Driver, instance: Instance, anchor: Anchor, solved: Array, regular: Array
+) -> KKT:
     """The KKT matrix. Only where it is singular or not a minimum's is it shifted."""
     model = Model(driver.program, instance.parameters, anchor.form, driver.solver_for_derivatives())
     base = anchor.iterate
@@ -181,8 +193,10 @@ def _factor(driver: Driver, instance: Instance, anchor: Anchor, solved: Array) -
     system = model.system(model.linearize(base.primal), hessian, one, stiffness, no_rows)
     system = system._replace(free=anchor.free)
     lost = second_order.lost_rows(anchor.form, system)
-    system = system._replace(row_diagonal=jnp.where(lost, DROPPED_ROW, no_rows))
-    return system.convexify(second_order.tolerance(anchor.form, hessian), solved)
+    # Rows that nearly depend on each other must not act as if they were apart.
+    softness = jnp.where(regular, no_rows, epsilon(one) ** SOFT_ROW)
+    system = system._replace(row_diagonal=jnp.where(lost, DROPPED_ROW, softness))
+    return system.convexify(second_order.tolerance(anchor.form, anchor.free, hessian), solved)
 
 
 def _solve(kkt: KKT, anchor: Anchor, right: Unknowns) -> Unknowns:

@@ -6,24 +6,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.engine import placement
 from jaxip.linalg.saddle import LinearSolver
-from jaxip.linalg.vectors import largest
+from jaxip.linalg.vectors import all_finite, largest
 from jaxip.methods.parts.iterate import Iterate, distances, gap_change, inward
 from jaxip.model import scaling
 from jaxip.model.limits import crossed
 from jaxip.model.program import Parameters, Program
-from jaxip.model.standard import Form, Linearization, Model, Scales
-from jaxip.tracing.arrays import epsilon, flag, join, scalar, select
+from jaxip.model.standard import Form, Model, Scales
+from jaxip.tracing.arrays import count, epsilon, flag, join, scalar, select
 from jaxip.tracing.loops import repeat
 
-PUSH = 1e-2  # How far inside a limit a cold start must lie, relative to the limit or the box.
-PUSH_SHRINK = 0.1
-MAX_PUSH_SHRINKS = 30
 SLACK_PUSH = 0.1
 WARM_PUSH = 4.0  # In units of rounding error.
 FIRST_BARRIER = 0.1
 FIRST_DUAL = 1.0
 WARM_BARRIER = 1e-3  # Times the square of the error that the earlier solution has here.
+ASIDES = 2 * placement.SIDES  # To each side, and then to each with the fixed variables too.
 
 
 class Warm(NamedTuple):
@@ -34,6 +33,8 @@ class Warm(NamedTuple):
     duals: Array
     barrier: Array
     objective_scale: Array
+    units: Array
+    """Of the variables, or zero where they are not known."""
 
 
 class Start(NamedTuple):
@@ -45,6 +46,19 @@ class Start(NamedTuple):
         return flag(False) if self.warm is None else self.warm.usable
 
 
+class Survey(NamedTuple):
+    """What the functions showed at one point, in the user's units."""
+
+    x: Array
+    scales: Scales
+    rows: Array
+    gradient: Array
+    forces: Array
+    """The Lagrangian's gradient, with a warm start's multipliers."""
+    smooth: Array
+    """The derivatives are finite, or else the values are not either."""
+
+
 def begin(
     program: Program,
     parameters: Parameters,
@@ -52,75 +66,105 @@ def begin(
     limits: Array,
     start: Start,
     keep_inequalities: bool,
-) -> tuple[Model, Linearization, Iterate]:
-    """The scaled model, the unscaled values at the first point, and the first iterate."""
+) -> tuple[Model, Iterate]:
+    """The scaled model, and the first iterate."""
     n = program.variables
     # A rejected instance still reports a finite point.
     valid = (limits[0] <= limits[1]) & ~crossed(limits)
     limits = jnp.where(valid[None, :], limits, gap_change(jnp.full_like(limits[0], -jnp.inf)))
     x = jnp.clip(jnp.where(jnp.isfinite(start.x), start.x, 0.0), *limits[:, :n])
-    units = scaling.of_variables(x, limits[:, :n])
     ones = jnp.ones(program.equalities + program.inequalities, x.dtype)
-    model = Model(
-        program, parameters, Form.scaled(Scales(scalar(1, x), units, ones), limits), solver
-    )
+    unscaled = Scales(scalar(1, x), jnp.ones_like(x), ones, jnp.zeros_like(x))
+    model = Model(program, parameters, Form(unscaled, limits), solver)
+    kept = model.inside_rows(x) if keep_inequalities else None
+    survey = _find_footing(model, x, start, kept)
 
-    push = jnp.where(start.is_warm, WARM_PUSH * epsilon(x), scalar(PUSH, x))
-    kept = model.inside_rows(x / units) if keep_inequalities else None
-    x = _enter(model, x / units, push, kept)
-    local = model.linearize(jnp.pad(x, (0, program.inequalities)))
-    scales = scaling.of_functions(local, model.form)
-    if start.warm is not None:
-        # Near a solution, a small gradient says nothing of the objective's units.
-        earlier = jnp.where(start.is_warm, start.warm.objective_scale, scales.objective)
-        scales = scales._replace(objective=earlier)
-    form = Form.scaled(scales, limits)
-
-    rows = (scales.rows * local.rows)[program.equalities :]
-    primal = join([x, _push_inside(rows, form.limits[:, n:], scalar(SLACK_PUSH, x))])
+    form, x = Form.scaled(survey.scales, limits), survey.x / survey.scales.variables
+    rows = (survey.scales.rows * survey.rows)[program.equalities :]
+    primal = join([x, placement.inside(rows, form.limits[:, n:], scalar(SLACK_PUSH, x))])
     duals = jnp.where(form.bounded, scalar(FIRST_DUAL, x), 0.0)
     barrier = jnp.where(form.bounded, scalar(FIRST_BARRIER, x), 0.0)
     iterate = Iterate(primal, distances(form, primal), jnp.zeros_like(ones), duals, barrier)
     if start.warm is not None:
-        iterate = select(start.is_warm, _resume(form, local, x, start.warm), iterate)
+        iterate = select(start.is_warm, _resume(form, survey, start.warm), iterate)
     if kept is not None:
         form = form._replace(kept=kept, refuge=x)
         primal = join([x, jnp.where(kept[n:], rows, iterate.primal[n:])])
         gaps = jnp.where(distances(form, primal) > 0, distances(form, primal), iterate.gaps)
         iterate = iterate._replace(primal=primal, gaps=gaps)
-    return dataclasses.replace(model, form=form), local, iterate
+    return dataclasses.replace(model, form=form), iterate
 
 
-def _enter(model: Model, x: Array, push: Array, kept: Array | None) -> Array:
-    """Push `x` inside its bounds, but not so far that it breaks a kept row."""
-    limits = model.form.limits[:, : x.size]
-    if kept is not None:
-        push = repeat(
-            lambda push: jnp.any(kept & ~model.inside_rows(_push_inside(x, limits, push))),
-            lambda push: push * PUSH_SHRINK,
-            push,
-            MAX_PUSH_SHRINKS,
+def _find_footing(model: Model, x0: Array, start: Start, kept: Array | None) -> Survey:
+    """Survey `x0` for its units, then the point inside the bounds, then points aside if need be."""
+    push = jnp.where(start.is_warm, WARM_PUSH * epsilon(x0), scalar(placement.PUSH, x0))
+    fixed = ~model.variables(model.form.free)
+
+    def in_scales(**changes: Array) -> Model:
+        form = model.form.rescaled(model.form.scales._replace(**changes))
+        return dataclasses.replace(model, form=form)
+
+    def attempt(carry: tuple[Array, Array, Survey]) -> tuple[Array, Array, Survey]:
+        number, x, last = carry
+        asides = number - 2  # The first two attempts are at `x0` and inside the bounds.
+        nudging = fixed & (asides >= placement.SIDES) & (asides < ASIDES)
+        nudges = jnp.where(nudging, placement.nudges(x, asides), 0.0)
+        found = _survey(in_scales(nudges=nudges), x, start, number == 0, last.scales.variables)
+
+        units = found.scales.variables
+        scaled = in_scales(variables=units)
+        scaled = dataclasses.replace(scaled, form=scaled.form._replace(kept=kept))
+        entered = placement.enter(scaled, x0 / units, push)
+        # If no step aside helps, the failure is reported where the user started.
+        stepping = (number > 0) & (asides + 1 < ASIDES)
+        following = units * jnp.where(
+            stepping, placement.aside(scaled, entered, asides + 1), entered
         )
-    return _push_inside(x, limits, push)
+        placed = (number > 0) | jnp.all(following == x)
+        return number + 1, following, found._replace(smooth=found.smooth & placed)
+
+    nothing = Survey(x0, model.form.scales, model.form.scales.rows, x0, x0, flag(False))
+    first = count(0), x0, nothing
+    return repeat(lambda carry: ~carry[2].smooth, attempt, first, ASIDES + 3)[2]
 
 
-def _resume(form: Form, local: Linearization, x: Array, warm: Warm) -> Iterate:
+def _survey(model: Model, x: Array, start: Start, first: Array, units: Array) -> Survey:
+    local = model.linearize(jnp.pad(x, (0, model.program.inequalities)))
+    units = jnp.where(first, scaling.of_variables(x, local, model.form), units)
+    gradient, warm = local.gradient[: x.size], start.warm
+    # Near a solution, small values and slopes say nothing of the units.
+    if warm is not None:
+        units = jnp.where(start.is_warm & (warm.units > 0), warm.units, units)
+    scales, forces = scaling.of_functions(local, model.form, units), gradient
+    if warm is not None:
+        scales = scales._replace(
+            objective=jnp.where(start.is_warm, warm.objective_scale, scales.objective)
+        )
+        forces = local.lagrangian_gradient(warm.multipliers)[: x.size]
+    slopes = all_finite(gradient, local.jacobian.inner.column_sizes())
+    return Survey(
+        x, scales, local.rows, gradient, forces, slopes | ~all_finite(local.objective, local.rows)
+    )
+
+
+def _resume(form: Form, survey: Survey, warm: Warm) -> Iterate:
     """Centre the earlier solution at a barrier parameter that suits how far off it is here."""
-    n, equalities, scales = x.size, local.jacobian.equalities, form.scales
+    scales, x = form.scales, survey.x / form.scales.variables
+    n, equalities = x.size, x.size + survey.rows.size - form.free.size
     multipliers = warm.multipliers * scales.objective / scales.rows
     on_slacks = jnp.maximum(gap_change(-multipliers[equalities:]), 0.0)
     duals = join([warm.duals * (scales.objective * scales.variables)[None, :], on_slacks], 1)
     duals = jnp.where(form.bounded, duals, 0.0)
 
-    rows = scales.rows * local.rows
+    rows = scales.rows * survey.rows
     primal = jnp.clip(join([x, rows[equalities:]]), *form.limits)
     # A row that was active starts on its limit, so that the first step takes it there.
     is_slack = jnp.arange(primal.size) >= n
     held = is_slack[None, :] & (duals > distances(form, primal))
     primal = jnp.where(held[0], form.limits[0], jnp.where(held[1], form.limits[1], primal))
 
-    forces = scales.objective * local.lagrangian_gradient(warm.multipliers)[:n] - inward(duals)[:n]
-    size = jnp.maximum(1.0, scales.objective * largest(local.gradient))
+    forces = scales.objective * scales.variables * survey.forces - inward(duals)[:n]
+    size = jnp.maximum(1.0, scales.objective * largest(scales.variables * survey.gradient))
     error = jnp.maximum(
         largest(jnp.where(form.free[:n], forces, 0.0)) / size,
         largest(rows - jnp.pad(primal[n:], (equalities, 0))),
@@ -136,10 +180,3 @@ def _resume(form: Form, local: Linearization, x: Array, warm: Warm) -> Iterate:
     gaps = jnp.maximum(distances(form, primal), least)
     barriers = jnp.where(form.bounded, barrier, 0.0)
     return Iterate(primal, gaps, multipliers, jnp.maximum(duals, barriers / gaps), barriers)
-
-
-def _push_inside(values: Array, limits: Array, push: Array) -> Array:
-    lower, upper = limits
-    margin = push * jnp.minimum(jnp.maximum(1.0, jnp.abs(limits)), (upper - lower)[None, :])
-    margin = jnp.where(jnp.isfinite(limits), margin, 0.0)
-    return jnp.clip(values, lower + margin[0], upper - margin[1])

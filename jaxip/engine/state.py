@@ -10,12 +10,12 @@ from jaxip.engine.log import Log
 from jaxip.engine.optimality import Errors
 from jaxip.engine.progress import Progress
 from jaxip.engine.restoration import Restoration
-from jaxip.engine.secants import Lessons
+from jaxip.engine.secants import Secants
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Step
-from jaxip.model.standard import Form
+from jaxip.model.standard import Form, Scales
 from jaxip.solution import Stats
-from jaxip.tracing.arrays import count
+from jaxip.tracing.arrays import count, flag
 
 
 class Report(NamedTuple):
@@ -24,19 +24,29 @@ class Report(NamedTuple):
     errors: Errors
     second_order: Array
     regular: Array
+    complete: Array
+    """The sparsity patterns were not found to miss an entry."""
 
 
 class State(NamedTuple):
     form: Form
+    first_scales: Scales
     rejection: Finding
     """What was wrong with the inputs, if anything."""
     iterate: Iterate
     previous: Iterate
     method: Any
-    lessons: Lessons
+    secants: Secants
     restoration: Restoration
     progress: Progress
     shift_guess: Array
+    stiffness: Array
+    """The force with which the last Hessian resisted a move by each variable's size."""
+    doubted: Array
+    """The point passed the first-order test, but Newton's step from it was not negligible."""
+    doubts: Array
+    tentative: Array
+    """The method may yet take its last step back."""
     estimate_multipliers: Array
     escapes: Array
     retreats: Array
@@ -62,12 +72,13 @@ class State(NamedTuple):
             iterate=step.iterate,
             previous=self.iterate,
             method=step.state,
-            lessons=self.lessons.expect(
+            secants=self.secants.expect(
                 context.local, self.iterate, step.iterate, ~context.restoring
             ),
             restoration=self.restoration.after_step(fraction),
             progress=progress,
             estimate_multipliers=step.estimate_multipliers,
+            tentative=flag(step.tentative),
             retreats=count(0),
             stats=tally(
                 self.stats,

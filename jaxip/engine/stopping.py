@@ -2,23 +2,25 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine import optimality, progress, second_order
+from jaxip.engine.confirmation import confirm
 from jaxip.engine.diagnosis import NONE
 from jaxip.engine.optimality import Errors
-from jaxip.engine.restoration import Restoration
+from jaxip.engine.progress import ACCEPTABLE, Progress
 from jaxip.engine.settings import Settings
-from jaxip.engine.state import Report, State, tally
+from jaxip.engine.state import Report, State
 from jaxip.linalg.kkt import KKT
 from jaxip.linalg.vectors import all_finite
 from jaxip.methods.protocol import Context
+from jaxip.model.hessians.base import Exact, Hessian
 from jaxip.model.standard import Linearization, Model
 from jaxip.status import Status
-from jaxip.tracing.arrays import count, select
+from jaxip.tracing.arrays import count
 
+MAX_RESTARTS = 2  # From dead ends.
 MAX_ESCAPES = 10  # Steps away from stationary points.
 MAX_RETREATS = 20  # Halvings in a row of a step that led to a NaN derivative.
 
@@ -34,24 +36,29 @@ class Test(NamedTuple):
 
 class Factored(NamedTuple):
     kkt: KKT
+    stiffness: Array
     smooth: Array
     """The derivatives are finite."""
     minimum: Array
     """No negative curvature showed. This is a full test only at a stationary point."""
-    measured: Array
-    """The Hessian is the problem's own, not an approximation."""
+    source: Hessian
 
 
 def first_order(model: Model, local: Linearization, state: State, settings: Settings) -> Test:
-    errors = optimality.measure(model, local, state.iterate, settings.smoothing)
-    finite = all_finite(local.objective, local.rows, local.gradient, errors.stationarity)
+    errors = optimality.measure(model, local, state.iterate, state.stiffness, settings.smoothing)
+    finite = all_finite(
+        local.objective, local.rows, local.gradient, errors.net_duals, errors.stationarity
+    )
     converged = jnp.where(
         state.closing,
-        errors.total <= progress.ACCEPTABLE * settings.tol,
-        errors.strict <= settings.tol,
+        errors.beyond_rounding <= ACCEPTABLE * settings.tol,
+        (errors.total <= settings.tol) & ~(state.doubted | state.tentative),
     )
+    converged &= ~state.progress.rules_out(errors, settings.tol)
     converged &= finite & ~state.restoration.active & (state.rejection.status == NONE)
-    diverged = finite & progress.unbounded(model, local, state.iterate, errors, settings.tol)
+    diverged = finite & progress.unbounded(
+        model, local, state.iterate, errors, state.first_scales, settings.tol
+    )
     return Test(errors, finite, converged, diverged)
 
 
@@ -63,51 +70,69 @@ def wants_step(
     return context.active & factored.smooth & ~(settled | exhausted | test.diverged)
 
 
-def conclude(
+class Decision(NamedTuple):
+    status: Array
+    """With which to end here, or `NONE`."""
+    verdict: Array
+    """With which to give up at the best point, or `NONE`."""
+    retreat: Array
+    restart: Array
+    doubt: Array
+    report: Report
+
+
+def decide(
     state: State,
-    before: State,
+    made: Progress,
     context: Context,
     test: Test,
     factored: Factored,
     stepped: Array,
     settings: Settings,
-) -> State:
-    """Stop, give up, step back from a NaN derivative, or go on."""
-    errors, tol = test.errors, settings.tol
-    exhausted = before.stats.iterations >= settings.max_iter
+) -> Decision:
+    """Stop at the point of `state`, give up, move off it, or go on with the progress `made`."""
+    errors, tol, smooth = test.errors, settings.tol, factored.smooth
+    exhausted = state.stats.iterations >= settings.max_iter
     stuck = context.stationary & ~stepped
-    checked = factored.minimum | (factored.smooth & ~exhausted & (before.escapes < MAX_ESCAPES))
+    solved = test.converged & stuck
+    exact_hessian = isinstance(factored.source, Exact)
+    move, gain, differentiable, complete = confirm(
+        context, state.iterate, errors, factored.kkt, exact_hessian, settings, solved & smooth
+    )
+    exact = jnp.maximum(move, errors.total) <= tol
+    # After a stall, a step whose gain the objective cannot show is the limit of rounding.
+    futile = gain <= errors.uncertainty * state.form.scales.objective
+    near = (move <= ACCEPTABLE * tol) | (futile & (state.verdict == Status.STALLED))
+    doubt = solved & ~exact & ~state.closing
+
+    checked = factored.minimum | (smooth & ~exhausted & (state.escapes < MAX_ESCAPES))
+    infeasible = stuck & checked & (errors.infeasibility > ACCEPTABLE * tol)
+    stalled = smooth & ~doubt & (~stepped | made.has_ended(tol))
+    at_start = state.stats.iterations == made.restarts
+    dead_end = infeasible | (test.finite & ~smooth & at_start)
+    dead_end |= stalled & ~solved & ~made.is_acceptable(tol)
+    restart = (dead_end & (made.restarts < MAX_RESTARTS)) | (stepped & made.is_astray(tol))
+    restart &= ~(exhausted | state.closing | test.diverged)
     status = _first_status(
-        (test.converged & stuck, jnp.where(errors.total <= tol, Status.SUCCESS, Status.ACCEPTABLE)),
-        (before.closing, before.verdict),
-        (stuck & checked & (errors.infeasibility > progress.ACCEPTABLE * tol), Status.INFEASIBLE),
+        (~complete, Status.STALLED),
+        (solved & exact, Status.SUCCESS),
+        (solved & near & state.closing, Status.ACCEPTABLE),
+        (state.closing, state.verdict),
+        (infeasible & ~restart & ~made.is_feasible(tol), Status.INFEASIBLE),
         (test.diverged, Status.UNBOUNDED),
     )
-    retreating = ~factored.smooth & ~exhausted & (status == NONE)
-    retreating &= (before.stats.iterations > 0) & (before.retreats < MAX_RETREATS)
+    retreat = ~(smooth | exhausted | at_start) & (state.retreats < MAX_RETREATS)
     verdict = _first_status(
-        (retreating, NONE),
-        (~factored.smooth, Status.NON_FINITE),
+        (retreat | restart | (status != NONE), NONE),
+        (~smooth, Status.NON_FINITE),
         (exhausted, Status.MAX_ITERATIONS),
-        (~stepped | state.progress.ended, Status.STALLED),
+        (stalled, Status.STALLED),
     )
-    halfway = jax.tree.map(lambda a, b: (a + b) / 2, before.previous, before.iterate)
-    iterate = select(
-        verdict != NONE, state.progress.best.iterate, select(retreating, halfway, state.iterate)
-    )
-    minimum = (
-        test.converged & factored.minimum & second_order.meaningful(context.local, before.iterate)
-    )
-    regular = second_order.regular(state.form, before.iterate, factored.kkt, settings, minimum)
-    return state._replace(
-        iterate=select(status != NONE, before.iterate, iterate),
-        restoration=select(verdict != NONE, Restoration.off(tol), state.restoration),
-        retreats=state.retreats + count(retreating),
-        verdict=verdict,
-        status=status,
-        stats=tally(state.stats, iterations=retreating, evaluations=retreating),
-        report=Report(errors, minimum & factored.measured, regular),
-    )
+    minimum = factored.minimum & second_order.meaningful(context.local, state.iterate)
+    minimum &= (status == Status.SUCCESS) | (status == Status.ACCEPTABLE)
+    confirmed = minimum & (not factored.source.learns)
+    report = Report(errors, confirmed, minimum & differentiable, complete)
+    return Decision(status, verdict, retreat & (status == NONE), restart, doubt, report)
 
 
 def _first_status(*cases: tuple[Array, Any]) -> Array:

@@ -231,12 +231,15 @@ class KKT(NamedTuple):
 
         return rarely(wanted & ~self.inertia.convex, search, none)
 
-    def singular(self) -> Array:
-        """Whether rows depend on each other. A solver that cannot count them takes a probe."""
+    def singular(self, error: Array) -> Array:
+        """Whether rows depend on each other, or would after a relative change by `error`."""
         matrix = self.matrix
-        if self.system.solver.pivots(matrix.diagonal.size):
-            return self.inertia.dependent > 0
-        return self._refined(matrix, generic(matrix.diagonal), UNSOLVED)[1] > UNSOLVED
+        n, right = matrix.variables, generic(matrix.diagonal)
+        right = jnp.where(jnp.arange(right.size) >= n, right, 0.0)
+        solution, residual = self._refined(matrix, right, UNSOLVED)
+        return (self.inertia.dependent > 0) | ~(
+            (residual <= UNSOLVED) & (error * largest(solution[:n]) <= 1)
+        )
 
     def _refined(self, matrix: Saddle, right: Array, target: Array | float) -> tuple[Array, Array]:
         """A solution whose residual is at most `target` if it can be, and the last residual."""

@@ -32,8 +32,9 @@ class LowRank(NamedTuple):
     def row_sizes(self, column_scale: Array) -> Array:
         return self.size * column_scale
 
-    def column_sizes(self) -> Array:
-        return jnp.full(self.vectors.shape[1], self.size)
+    def column_sizes(self, row_scale: Array | None = None) -> Array:
+        ones = jnp.ones_like(self.vectors[0])
+        return self.row_sizes(ones if row_scale is None else row_scale)
 
 
 class Woodbury(LinearSolver):

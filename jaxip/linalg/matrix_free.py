@@ -47,8 +47,10 @@ class Products(NamedTuple):
     def row_sizes(self, column_scale: Array) -> Array:
         return _estimate_sizes(lambda probe: self.times(column_scale * probe), column_scale)
 
-    def column_sizes(self) -> Array:
-        return self.columns
+    def column_sizes(self, row_scale: Array | None = None) -> Array:
+        if row_scale is None:
+            return self.columns
+        return _estimate_sizes(lambda probe: self.transpose_times(row_scale * probe), row_scale)
 
 
 class Krylov(NamedTuple):

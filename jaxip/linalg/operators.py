@@ -23,8 +23,8 @@ class Operator(Protocol):
     def row_sizes(self, column_scale: Array) -> Array:
         """The largest magnitude in each row once the columns are scaled, or an estimate."""
 
-    def column_sizes(self) -> Array:
-        """The largest magnitude in each column, or an estimate."""
+    def column_sizes(self, row_scale: Array | None = None) -> Array:
+        """The largest magnitude in each column once the rows are scaled, or an estimate."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +37,7 @@ class LinearMap:
     transpose_times: Callable[[Array], Array]
     symmetric: bool = False
     by_rows: bool = False
-    """Whether to prefer `transpose_times`, as a model that JAX only reverses does."""
+    """Whether `transpose_times` is the better way to all the entries."""
 
 
 class DenseMatrix(NamedTuple):
@@ -49,7 +49,7 @@ class DenseMatrix(NamedTuple):
         rows, columns = linear_map.shape
         if not rows:
             return cls(jnp.zeros(linear_map.shape, linear_map.dtype))
-        by_rows = linear_map.by_rows or rows < columns
+        by_rows = linear_map.by_rows
         basis = varying(jnp.eye(rows if by_rows else columns, dtype=linear_map.dtype))
         if by_rows:
             return cls(jax.vmap(linear_map.transpose_times)(basis))
@@ -68,5 +68,6 @@ class DenseMatrix(NamedTuple):
     def row_sizes(self, column_scale: Array) -> Array:
         return jnp.max(jnp.abs(self.entries) * column_scale[None, :], axis=1, initial=0.0)
 
-    def column_sizes(self) -> Array:
-        return jnp.max(jnp.abs(self.entries), axis=0, initial=0.0)
+    def column_sizes(self, row_scale: Array | None = None) -> Array:
+        scaled = self.entries if row_scale is None else self.entries * row_scale[:, None]
+        return jnp.max(jnp.abs(scaled), axis=0, initial=0.0)

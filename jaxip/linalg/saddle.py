@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxip.linalg.operators import LinearMap, Operator
-from jaxip.tracing.arrays import join, tiny
+from jaxip.tracing.arrays import flag, join, tiny
 
 
 class Saddle(NamedTuple):
@@ -112,6 +112,10 @@ class LinearSolver:
     def zero(self, size: int, dtype: Any) -> Operator:
         """A Hessian of zeros."""
         raise NotImplementedError
+
+    def holds_all(self, matrix: Operator) -> Array:
+        """Whether the result of `hold` has every entry of the map that it was given."""
+        return flag(True)
 
     def factor(self, matrix: Saddle) -> Factors:
         raise NotImplementedError

@@ -30,7 +30,7 @@ def all_finite(*arrays: Array) -> Array:
     return jnp.isfinite(sum(jnp.sum(array * 0.0) for array in arrays))
 
 
-def generic(like: Array, seed: int = 0) -> Array:
+def generic(like: Array | np.ndarray, seed: int = 0) -> Array:
     """A fixed pseudo-random array, to which no symmetry of a problem is orthogonal."""
     return jnp.asarray(np.random.default_rng(seed).normal(size=like.shape), like.dtype)
 

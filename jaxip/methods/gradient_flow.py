@@ -16,11 +16,12 @@ from jaxip.methods.parts import barrier, merit, newton
 from jaxip.methods.parts.flow_search import Search
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.parts.merit import AugmentedLagrangian
+from jaxip.methods.parts.watchdog import Watchdog
 from jaxip.methods.protocol import Context, Method, Plan, Step
 from jaxip.tracing.arrays import epsilon, scalar, select, tiny
 from jaxip.tracing.loops import rarely
 
-MEMORY = 0.95  # The share of recent decrease that a step may give back.
+MEMORY = 0.5  # The share of recent decrease that a step may give back.
 LEAST_PENALTY = 1e-6
 PENALTY_MARGIN = 2.0
 PENALTY_DECAY = 0.5
@@ -39,7 +40,8 @@ class State(NamedTuple):
     cap: Array
     """On the violation. Zero until the first iteration sets it."""
     fraction: Array
-    """Of the last step."""
+    """The share of the last Newton step that the limits allowed, or zero if the search failed."""
+    watchdog: Watchdog
 
 
 @jax.tree_util.register_static
@@ -59,7 +61,14 @@ class GradientFlow(Method):
 
     def init(self, iterate: Iterate) -> State:
         zero = scalar(0, iterate.primal)
-        return State(penalty=zero, radius=zero + 1, allowance=zero, cap=zero, fraction=zero + 1)
+        return State(
+            penalty=zero,
+            radius=zero + 1,
+            allowance=zero,
+            cap=zero,
+            fraction=zero + 1,
+            watchdog=Watchdog.at(iterate),
+        )
 
     def prepare(
         self, context: Context, iterate: Iterate, state: State
@@ -84,8 +93,10 @@ class GradientFlow(Method):
 
         # The curve's end is the Newton step (Lemma 3), so most iterations never build the curve.
         noise = merit.noise(context, iterate)
-        allowance = jnp.where(bend.found, -noise, state.allowance + noise)
-        search = Search(context, kkt, iterate, step, function, allowance, state.cap)
+        usual = state.allowance + noise
+        leap = jnp.where(bend.found, 0.0, state.watchdog.allowed_leap)
+        allowance = jnp.where(bend.found, -noise, usual)
+        search = Search(context, kkt, iterate, step, function, allowance, leap, state.cap)
         full = search.attempt(step, scalar(1, step), gradient, on_curve=False)
         full = full._replace(accepted=full.accepted & ~context.stationary)
 
@@ -103,16 +114,22 @@ class GradientFlow(Method):
 
         fraction = jnp.where(trial.accepted, trial.fraction, 0.0)
         taken = jnp.where(fraction == 1, radius, norm(trial.point.primal - iterate.primal))
+        moved = newton.advance(iterate, trial.point, direction, fraction, barrier.keep(iterate))
+        watchdog, moved = state.watchdog.review(
+            context, search.function, iterate, moved, trial, usual
+        )
         state = State(
             penalty,
             jnp.where(bend.found, jnp.maximum(2 * taken, LEAST_RADIUS), state.radius),
             jnp.where(
-                context.restoring, 0.0, MEMORY * jnp.maximum(state.allowance - trial.change, 0)
+                context.restoring | (state.watchdog.steps > 0),
+                0.0,
+                MEMORY * jnp.maximum(state.allowance - trial.change, 0),
             ),
             state.cap,
-            fraction,
+            jnp.where(trial.accepted, full.fraction, 0.0),
+            watchdog,
         )
-        moved = newton.advance(iterate, trial.point, direction, fraction, barrier.keep(iterate))
         return Step(
             moved,
             state,
@@ -121,6 +138,7 @@ class GradientFlow(Method):
             curved=bend.found & trial.accepted,
             estimate_multipliers=fraction < SHORT_STEP,
             reach=newton.reach(context, row_change),
+            tentative=watchdog.steps > 0,
         )
 
     def _negative_curvature(

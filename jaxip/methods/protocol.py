@@ -70,6 +70,8 @@ class Step(NamedTuple):
     """Whether the next iteration should begin with least-squares multipliers."""
     reach: Any = 1.0
     """The share of the violation that the intended step would remove, to first order."""
+    tentative: Any = np.False_
+    """Whether the method may yet take the step back, for which it must keep its state."""
 
 
 class Method:

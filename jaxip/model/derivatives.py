@@ -1,29 +1,30 @@
 """Exact derivatives from JAX, as products."""
 
+import enum
 from collections.abc import Callable
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import jaxprs_in_params
 
 from jaxip.linalg.operators import LinearMap
+from jaxip.linalg.vectors import dot
+from jaxip.tracing.loops import varying
 
 Function = Callable[[Array], Array]
 
 
-def uses(jaxpr: Any, primitive: str) -> bool:
-    """Whether a traced function holds `primitive`, at any depth."""
-    return any(
-        equation.primitive.name == primitive
-        or any(uses(inner, primitive) for inner in jaxprs_in_params(equation.params))
-        for equation in jaxpr.eqns
-    )
+class Mode(enum.Enum):
+    """The directions in which JAX can differentiate a function."""
+
+    BOTH = enum.auto()
+    FORWARD = enum.auto()
+    REVERSE = enum.auto()
 
 
-def jacobian(function: Function, x: Array, reverse_only: bool) -> tuple[Array, LinearMap]:
+def jacobian(function: Function, x: Array, mode: Mode) -> tuple[Array, LinearMap]:
     """The value of `function` at `x`, and its Jacobian there."""
-    if reverse_only:
+    if mode is Mode.REVERSE:
         value, pull = jax.vjp(function, x)
         return value, LinearMap(
             (value.size, x.size),
@@ -32,17 +33,34 @@ def jacobian(function: Function, x: Array, reverse_only: bool) -> tuple[Array, L
             transpose_times=lambda vector: pull(vector)[0],
             by_rows=True,
         )
-    value, times = jax.linearize(function, x)
+    value, times = _linearize(function, x, mode)
 
     def transpose_times(vector: Array) -> Array:
-        return jax.linear_transpose(times, x)(vector)[0]
+        if mode is Mode.BOTH:
+            return jax.linear_transpose(times, x)(vector)[0]
+        basis = varying(jnp.eye(x.size, dtype=x.dtype))
+        return jax.vmap(lambda direction: dot(vector, times(direction)))(basis)
 
-    return value, LinearMap((value.size, x.size), x.dtype, times, transpose_times)
+    by_rows = mode is Mode.BOTH and value.size < x.size
+    return value, LinearMap((value.size, x.size), x.dtype, times, transpose_times, by_rows=by_rows)
 
 
-def hessian(function: Function, x: Array, reverse_only: bool) -> Function:
-    """The product with the Hessian of `function` at `x`."""
-    if reverse_only:
-        _, pull = jax.vjp(jax.grad(function), x)
+def gradient(function: Function, x: Array, weights: Array, mode: Mode) -> tuple[Array, Array]:
+    """The value of `function` at `x`, and the gradient of its weighted sum."""
+    value, products = jacobian(function, x, mode if mode is Mode.FORWARD else Mode.REVERSE)
+    return value, products.transpose_times(varying(weights))
+
+
+def hessian(gradient_at: Function, x: Array, mode: Mode) -> Function:
+    """The product with the Hessian at `x` of the function that has this gradient."""
+    if mode is Mode.REVERSE:
+        _, pull = jax.vjp(gradient_at, x)
         return lambda vector: pull(vector)[0]
-    return jax.linearize(jax.grad(function), x)[1]
+    return _linearize(gradient_at, x, mode)[1]
+
+
+def _linearize(function: Function, x: Array, mode: Mode) -> tuple[Array, Function]:
+    if mode is Mode.BOTH:
+        return jax.linearize(function, x)
+    # JAX cannot linearize a `while_loop` twice over.
+    return function(x), lambda vector: jax.jvp(function, (x,), (vector,))[1]

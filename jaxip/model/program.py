@@ -1,7 +1,6 @@
 """A `Problem` traced once, as functions of one flat vector and a list of parameters."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,11 +8,13 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from jaxip.model import derivatives, flat, limits, user_functions
+from jaxip.model import flat, limits, user_functions
+from jaxip.model.derivatives import Mode
 from jaxip.model.inputs import Skeleton
 from jaxip.problem import Problem
-from jaxip.tracing import closures, pinning
+from jaxip.tracing import closures, pinning, reversal
 from jaxip.tracing.arrays import PyTree, join
+from jaxip.tracing.primitives import uses
 
 Parameters = Sequence[Array]
 
@@ -25,10 +26,11 @@ class Traced:
     jaxpr: ClosedJaxpr
     arguments: int
     captured: dict[int, int]  # From a constant's position to its parameter's.
+    mode: Mode = Mode.BOTH
+    """In which JAX can differentiate it in `x`."""
 
-    @functools.cached_property
-    def reverse_only(self) -> bool:
-        return derivatives.uses(self.jaxpr.jaxpr, "custom_vjp_call")
+    def uses(self, *primitives: str) -> bool:
+        return uses(self.jaxpr.eqns, *primitives)
 
     def __call__(self, parameters: Parameters, *inputs: Array) -> Array:
         constants = [
@@ -58,8 +60,13 @@ class Program:
     dtype: Any
 
     @property
-    def reverse_only(self) -> bool:
-        return self.objective.reverse_only or self.rows.reverse_only
+    def mode(self) -> Mode:
+        """In which to differentiate the Lagrangian's gradient."""
+        modes = self.objective.mode, self.rows.mode
+        return next((mode for mode in (Mode.FORWARD, Mode.REVERSE) if mode in modes), Mode.BOTH)
+
+    def uses(self, *primitives: str) -> bool:
+        return self.objective.uses(*primitives) or self.rows.uses(*primitives)
 
     @property
     def kkt_size(self) -> int:
@@ -133,5 +140,17 @@ def trace(
                 constants[position] = None
         return Traced(ClosedJaxpr(closed.jaxpr, constants), len(arguments), positions)
 
-    functions = convert(objective, x), convert(rows, x), convert(all_limits)
-    return Program(*functions, shapes, x.dtype), captured
+    functions = convert(objective, x), convert(rows, x)
+    of_limits = convert(all_limits)
+    of_objective, of_rows = (_with_mode(f, [*arguments, *captured], x) for f in functions)
+    return Program(of_objective, of_rows, of_limits, shapes, x.dtype), captured
+
+
+def _with_mode(function: Traced, parameters: Parameters, x: Array) -> Traced:
+    if function.uses("custom_vjp_call"):
+        return dataclasses.replace(function, mode=Mode.REVERSE)
+    if function.uses(*reversal.ONE_WAY) and not reversal.reverses(
+        lambda x: function(parameters, x), x
+    ):
+        return dataclasses.replace(function, mode=Mode.FORWARD)
+    return function

@@ -1,51 +1,129 @@
-"""Choose scales at the start. What is already of a moderate size is left alone."""
+"""Choose the units in which a problem is solved.
+
+The user's own unit is believed unless the problem speaks against it by a wide margin.
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxip.linalg.vectors import largest
 from jaxip.model.standard import Form, Linearization, Scales
+from jaxip.tracing.arrays import tiny
 
-LARGE_VARIABLE = 1e3
-NARROW_BOX = 1e-3
-STEEPEST_OBJECTIVE = 10.0
-STEEPEST_ROW = 100.0
-FLATTEST_OBJECTIVE = 1.0
-FLATTEST_ROW = 1e-3
-LARGEST_SCALE = 1e8
-
-
-def of_variables(x: Array, limits: Array) -> Array:
-    """The unit of each variable: its size if that is large, or its box's if that is tiny."""
-    size, box = jnp.abs(x), jnp.max(jnp.abs(limits), axis=0)
-    narrow = (box > 0) & (box < NARROW_BOX)
-    return _power_of_two(jnp.where(narrow, box, jnp.where(size > LARGE_VARIABLE, size, 1.0)))
+LARGE_VARIABLE, SMALL_VARIABLE = 100.0, 0.01
+STEEPEST_OBJECTIVE, FLATTEST_OBJECTIVE = 10.0, 1.0
+STEEPEST_ROW, FLATTEST_ROW = 100.0, 1e-2
+DRIFT = 1e3  # A scale has proved wrong once it is off by this factor.
+WIDEST = 0.25  # No scale passes this power of the largest number.
 
 
-def of_functions(local: Linearization, form: Form) -> Scales:
-    """Scales that bring the gradients at `local` to a moderate size."""
-    variables = form.scales.variables
-    free, limits = form.free[: variables.size], form.limits[:, variables.size :]
-    reach = jnp.max(jnp.where(jnp.isfinite(limits), jnp.abs(limits), 0.0), axis=0)
-    values = jnp.maximum(jnp.abs(local.rows), local.jacobian.on_rows(reach))
-    columns = free.astype(variables.dtype)
-    objective = largest(jnp.where(free, local.gradient[: variables.size], 0.0))
-    rows = local.jacobian.inner.row_sizes(columns)
+def of_variables(x: Array, local: Linearization, form: Form) -> Array:
+    """The unit of each variable, from the unscaled functions at the start `x`.
+
+    It lies between the variable's value and its reach: the change in it that would leave its box,
+    or that would change its functions by as much as their own size.
+    """
+    n, size = x.size, jnp.abs(x)
+    slopes = jnp.where(form.free[:n], _finite(jnp.abs(local.gradient[:n])), 0.0)
+    box = jnp.max(jnp.abs(form.limits[:, :n]), axis=0)
+    objective = jnp.maximum(_finite(jnp.abs(local.objective)), largest(slopes * size))
+    works = slopes * jnp.minimum(box, 1.0)
+    logs = jnp.log(jnp.where(works > 0, works, 1.0))
+    typical = jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(works > 0, dtype=x.dtype), 1))
+    by_objective = _ratio(jnp.where(objective > 0, objective, typical), slopes)
+    reach = jnp.maximum(by_objective, _reach_by_rows(x, local, form))
+    # At a start of zero, values are small by chance. Only a steep cost without a box tells a unit.
+    reach = jnp.where((size == 0) & ((by_objective == 0) | jnp.isfinite(box)), 0.0, reach)
+    reach = jnp.where(reach > 0, reach, jnp.where(size > 0, size, 1.0))
+    unit = jnp.maximum(size, jnp.minimum(jnp.minimum(reach, box), 1.0))
+    moderate = (unit >= SMALL_VARIABLE) & (unit <= LARGE_VARIABLE)
+    return _power_of_two(jnp.where(moderate | ~form.free[:n], 1.0, unit))
+
+
+def of_functions(local: Linearization, form: Form, units: Array) -> Scales:
+    """Scales that bring the slopes at `local` to a moderate size, in these `units` of `x`."""
+    objective, rows = _slopes(local, form, units)
+    values = _row_values(local, form) / form.scales.rows
     return Scales(
         _moderate(objective, 0.0, FLATTEST_OBJECTIVE, STEEPEST_OBJECTIVE),
-        variables,
+        units,
         _moderate(rows, values, FLATTEST_ROW, STEEPEST_ROW),
+        form.scales.nudges,
     )
+
+
+def revised(x: Array, local: Linearization, form: Form, stiffness: Array) -> Scales:
+    """The scales of `form`, with those replaced that have proved wrong at the scaled point `x`.
+
+    `stiffness` is the force with which the curvature resists a move by each variable's size. A
+    value that tends to zero is no evidence of a small unit, so none shrinks past the user's own.
+    """
+    old, free = form.scales, form.free[: x.size]
+    size = jnp.maximum(jnp.abs(x) * old.variables, jnp.minimum(old.variables, 1.0))
+    units = _unless_close(old.variables, jnp.where(free, _power_of_two(size), old.variables))
+    objective, rows = _slopes(local, form, units)
+    curvature = largest(jnp.where(free, stiffness * units / old.variables, 0.0)) / old.objective
+    values = _row_values(local, form) / old.rows
+
+    def rescaled(scale: Array, slope: Array, value: Array, steepest: float) -> Array:
+        lowered = _power_of_two(steepest / slope)
+        raised = _power_of_two(jnp.minimum(steepest / jnp.maximum(slope, value), 1.0))
+        return jnp.where(
+            DRIFT * lowered < scale, lowered, jnp.where(raised > DRIFT * scale, raised, scale)
+        )
+
+    return Scales(
+        rescaled(old.objective, objective, curvature, STEEPEST_OBJECTIVE),
+        units,
+        rescaled(old.rows, rows, values, STEEPEST_ROW),
+        old.nudges,
+    )
+
+
+def _reach_by_rows(x: Array, local: Linearization, form: Form) -> Array:
+    """The least change in each variable that would change a row by its own size, or zero."""
+    jacobian = local.jacobian.inner
+    rows = jnp.maximum(jacobian.row_sizes(jnp.abs(x)), _row_values(local, form))
+    return _ratio(1.0, jacobian.column_sizes(_ratio(1.0, rows)))
+
+
+def _unless_close(old: Array, new: Array) -> Array:
+    return jnp.where(jnp.maximum(new / old, old / new) > DRIFT, new, old)
+
+
+def _slopes(local: Linearization, form: Form, units: Array) -> tuple[Array, Array]:
+    """The steepest slope of the objective and of each row, unscaled, per one of `units`."""
+    scales, n = form.scales, units.size
+    steps = jnp.where(form.free[:n], units / scales.variables, 0.0)
+    return (
+        largest(jnp.where(form.free[:n], local.gradient[:n] * steps, 0.0)) / scales.objective,
+        local.jacobian.inner.row_sizes(steps) / scales.rows,
+    )
+
+
+def _row_values(local: Linearization, form: Form) -> Array:
+    """The size of each row's value, or of its limits if that is more."""
+    limits = _finite(jnp.abs(form.limits[:, local.jacobian.variables :]))
+    return jnp.maximum(jnp.abs(local.rows), local.jacobian.on_rows(jnp.max(limits, axis=0)))
 
 
 def _moderate(slope: Array, value: Array | float, flattest: float, steepest: float) -> Array:
     # A row whose value or limit is not small is flat only here, not small in its units.
     size = jnp.maximum(slope, value)
     scale = jnp.where(slope > steepest, steepest / slope, 1.0)
-    scale = jnp.where((slope > 0) & (size < flattest), 1.0 / size, scale)
-    return _power_of_two(jnp.clip(scale, 1.0 / LARGEST_SCALE, LARGEST_SCALE))
+    return _power_of_two(jnp.where((size > 0) & (size < flattest), 1.0 / size, scale))
+
+
+def _ratio(size: Array | float, slope: Array) -> Array:
+    """`size / slope`, or zero where that tells nothing."""
+    return _finite(jnp.where(slope > tiny(slope), size / slope, 0.0))
+
+
+def _finite(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0.0)
 
 
 def _power_of_two(value: Array) -> Array:
-    mantissa, _ = jnp.frexp(value)
-    return value / (2 * mantissa)
+    widest = float(jnp.finfo(value.dtype).max) ** WIDEST
+    value = jnp.clip(value, 1 / widest, widest)
+    return value / (2 * jnp.frexp(value)[0])

@@ -18,7 +18,7 @@ from jaxip.linalg.operators import Operator
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.model import derivatives
 from jaxip.model.program import Parameters, Program
-from jaxip.tracing.arrays import join
+from jaxip.tracing.arrays import join, scalar
 
 OUTSIDE = 1e30  # Finite, so that restoration can weigh it by zero.
 
@@ -32,6 +32,8 @@ class Scales(NamedTuple):
     """Divides the variables."""
     rows: Array
     """Multiplies the rows."""
+    nudges: Array
+    """Added to the variables. It is zero, unless a fixed one sits on an infinite slope."""
 
 
 class Form(NamedTuple):
@@ -48,6 +50,14 @@ class Form(NamedTuple):
     def scaled(cls, scales: Scales, limits: Array) -> "Form":
         """From limits in the user's units."""
         return cls(scales, limits / cls(scales, limits).units[None, :])
+
+    def rescaled(self, scales: Scales) -> "Form":
+        """The same limits and kept rows, in other scales."""
+        form = Form.scaled(scales, self.limits * self.units[None, :])
+        if self.refuge is None:
+            return form._replace(kept=self.kept)
+        refuge = self.refuge * self.scales.variables / scales.variables
+        return form._replace(kept=self.kept, refuge=refuge)
 
     @property
     def free(self) -> Array:
@@ -92,12 +102,18 @@ class Model:
         """The scaled objective, or `OUTSIDE` if `x` breaks a kept row."""
         if self.form.kept is None:
             return self._objective(x)
-        inside = jnp.all(self.inside_rows(jax.lax.stop_gradient(x)) | ~self.form.kept)
+        inside = self.keeps_rows(jax.lax.stop_gradient(x))
         return jnp.where(inside, self._objective(jnp.where(inside, x, self.form.refuge)), OUTSIDE)
 
     def _objective(self, x: Array) -> Array:
-        scales = self.form.scales
-        return scales.objective * self.program.objective(self.parameters, scales.variables * x)
+        value = self.program.objective(self.parameters, self._unscaled(x))
+        return self.form.scales.objective * value
+
+    def _unscaled(self, x: Array) -> Array:
+        return self.form.scales.variables * x + self.form.scales.nudges
+
+    def keeps_rows(self, x: Array) -> Array:
+        return jnp.all(self.inside_rows(x) | ~self.form.kept)
 
     def inside_rows(self, x: Array) -> Array:
         """Over `w`: the slacks of the inequalities that hold strictly at `x`."""
@@ -108,8 +124,7 @@ class Model:
         return jnp.pad((lower < rows) & (rows < upper), (x.size, 0))
 
     def rows(self, x: Array) -> Array:
-        scales = self.form.scales
-        return scales.rows * self.program.rows(self.parameters, scales.variables * x)
+        return self.form.scales.rows * self.program.rows(self.parameters, self._unscaled(x))
 
     def variables(self, primal: Array) -> Array:
         return primal[: self.program.variables]
@@ -119,8 +134,10 @@ class Model:
 
     def linearize(self, primal: Array) -> Linearization:
         x, program = self.variables(primal), self.program
-        objective, gradient = jax.value_and_grad(self.objective)(x)
-        rows, products = derivatives.jacobian(self.rows, x, program.rows.reverse_only)
+        objective, gradient = derivatives.gradient(
+            self.objective, x, scalar(1, x), program.objective.mode
+        )
+        rows, products = derivatives.jacobian(self.rows, x, program.rows.mode)
         return Linearization(
             objective,
             rows,
@@ -128,6 +145,14 @@ class Model:
             jnp.pad(gradient, (0, program.inequalities)),
             SlackJacobian(self.solver.hold(products), program.variables, program.equalities),
         )
+
+    def lagrangian(self, x: Array, weight: Array, multipliers: Array) -> tuple[Array, Array, Array]:
+        """The objective, the rows, and the gradient in `x` of their sum with these weights."""
+        objective, pull = derivatives.gradient(
+            self.objective, x, weight, self.program.objective.mode
+        )
+        rows, push = derivatives.gradient(self.rows, x, multipliers, self.program.rows.mode)
+        return objective, rows, pull + push
 
     def system(
         self,

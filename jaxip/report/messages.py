@@ -14,8 +14,8 @@ SHOWN_CHARACTERS = 120
 
 OUTCOMES = {
     Status.SUCCESS: "Solved: the optimality conditions hold to `tol`.",
-    Status.ACCEPTABLE: "Solved to within 100 times `tol`, where progress ended. {suspect} "
-    "Rounding error is the usual cause: rescale the problem if you need more digits.",
+    Status.ACCEPTABLE: "Solved to within 100 times `tol`, or as far as rounding allows, where "
+    "progress ended. {suspect} For more digits, avoid large terms that cancel.",
     Status.MAX_ITERATIONS: "Stopped at `max_iter`. {suspect} Raise `max_iter`, start closer to "
     "a solution, or rescale the problem so that its variables are near 1.",
     Status.INFEASIBLE: "No feasible point was found: the violation has a local minimum here. "
@@ -34,6 +34,17 @@ WHERE_TRAP = (
     "The usual cause is the `where` trap: `jnp.where` differentiates the branch that it does "
     "not take, so give that branch a safe input too. `sqrt` and `norm` at zero do the same."
 )
+NO_DERIVATIVE = (
+    "Look for a root, a norm, a logarithm or a division at zero, or for equal eigenvalues. "
+    "Smooth that term, or add bounds that keep x away from there."
+)
+GRADIENT = "The objective's gradient is not finite in {variable}. "
+JACOBIAN = "The constraints' Jacobian is not finite in {variable}. "
+HESSIAN = "The second derivatives are not finite at x. "
+MISSED_ENTRIES = (
+    "The derivatives at x have entries outside the sparsity pattern that was found, so x may be "
+    "no solution. Pass `linear_solver=jaxip.Dense()`, and please report this model."
+)
 SUSPECTS = {
     Fault.ROW: "The most violated row is {row}.",
     Fault.STATIONARITY: "The variable farthest from stationary is {variable}.",
@@ -41,9 +52,12 @@ SUSPECTS = {
     Fault.START: "The start is not finite at {variable}. Give it a finite value.",
     Fault.OBJECTIVE: "The objective is not finite at x. " + DOMAIN,
     Fault.ROW_VALUE: "The value of {row} is not finite at x. " + DOMAIN,
-    Fault.GRADIENT: "The objective's gradient is not finite in {variable}. " + WHERE_TRAP,
-    Fault.JACOBIAN: "The constraints' Jacobian is not finite in {variable}. " + WHERE_TRAP,
-    Fault.HESSIAN: "The second derivatives are not finite at x. " + WHERE_TRAP,
+    Fault.GRADIENT: GRADIENT + WHERE_TRAP,
+    Fault.JACOBIAN: JACOBIAN + WHERE_TRAP,
+    Fault.HESSIAN: HESSIAN + WHERE_TRAP,
+    Fault.PLAIN_GRADIENT: GRADIENT + NO_DERIVATIVE,
+    Fault.PLAIN_JACOBIAN: JACOBIAN + NO_DERIVATIVE,
+    Fault.PLAIN_HESSIAN: HESSIAN + NO_DERIVATIVE,
     Fault.OPTION: "`tol` must be positive and finite, `smoothing` finite and not negative, and "
     "`max_iter` not negative.",
 }
@@ -74,6 +88,8 @@ def explain(status: Status, second_order: bool, suspect: Suspect, trees: dict[st
     def among(*names: str) -> str:
         return entry_name({name: trees[name] for name in names}, suspect.position)
 
+    if suspect.fault == Fault.PATTERN:
+        return MISSED_ENTRIES
     detail = SUSPECTS[Fault(suspect.fault)].format(
         row=among("eq", "ineq"), variable=among("x"), limited=among("x", "ineq")
     )

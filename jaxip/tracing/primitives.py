@@ -34,6 +34,14 @@ def inner_equations(equation: Equation) -> list[Equation]:
     return [inner for jaxpr in jaxprs_in_params(equation.params) for inner in jaxpr.eqns]
 
 
+def uses(equations: Sequence[Equation], *names: str) -> bool:
+    """Whether a traced function holds one of these primitives, at any depth."""
+    return any(
+        equation.primitive.name in names or uses(inner_equations(equation), *names)
+        for equation in equations
+    )
+
+
 def rounds(equation: Equation) -> bool:
     """Whether the result may depend on how XLA fuses, reorders or simplifies float arithmetic."""
     name = equation.primitive.name

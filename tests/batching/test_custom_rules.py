@@ -52,5 +52,5 @@ def test_a_custom_vjp_gives_solutions_and_gradients():
 def test_a_reverse_rule_that_has_no_derivative_is_still_transposed():
     root = jax.custom_vjp(jnp.sqrt)
     root.defvjp(lambda p: (root(p), p), lambda p, pull: (root_on_host(pull**2 / p) / 2,))
-    slope = jax.linear_transpose(lambda t: reversal.jvp(root, (4.0,), (t,))[1], 1.0)
+    slope = jax.linear_transpose(lambda t: reversal.jvp_by_reversal(root, (4.0,), (t,))[1], 1.0)
     close(slope(1.0), [0.25])

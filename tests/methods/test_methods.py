@@ -135,5 +135,5 @@ def test_restoration_does_not_inherit_the_shift_of_the_jam_before_it():
     )
     solution = solve(problem, np.array([0.9, 0.1, 0, 0]), history=True)
     assert solution.status == Status.INFEASIBLE
-    shifts, entry = solution.history.shift, np.argmax(solution.history.restoration)
-    assert np.nanmax(shifts[entry + 1 :]) < 1e3 < np.nanmax(shifts[:entry])
+    shifts, restoring = solution.history.shift[1:], solution.history.restoration[:-1]
+    assert np.nanmax(shifts[restoring]) < 1e3 < np.nanmax(shifts[: np.argmax(restoring)])

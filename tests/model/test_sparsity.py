@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from jax import lax
 
+import jaxip
 from jaxip.linalg.operators import LinearMap
 from jaxip.linalg.sparse.matrix import Pattern
+from jaxip.model.sparsity import structure
 from jaxip.model.sparsity.analysis import pattern
 from tests.problems import close
 
@@ -127,3 +129,22 @@ def test_colouring_takes_dense_rows_apart():
     vector = rng.normal(size=size)
     close(filled.times(jnp.asarray(vector)), matrix @ vector, 1e-12)
     close(filled.transpose_times(jnp.asarray(vector)), vector @ matrix, 1e-12)
+
+
+@pytest.mark.parametrize("matrix", ["jacobian", "hessian"])
+def test_pattern_that_misses_an_entry_ends_in_no_success(matrix, monkeypatch):
+    find = getattr(structure, matrix)
+
+    def without_a_corner(*inputs):
+        found = find(*inputs).tolil()
+        found[0, 1] = found[1, 0] = False
+        return found.tocsr()
+
+    monkeypatch.setattr(structure, matrix, without_a_corner)
+    problem = jaxip.Problem(
+        lambda x: jnp.sum((x - 1) ** 2) + x[0] * x[1] / 100,
+        ineq=lambda x: jnp.stack([x[0] + x[1] / 100 - 0.5, x[2] - 3]),
+    )
+    solution = jaxip.solve(problem, np.zeros(3), linear_solver=jaxip.Sparse())
+    assert not solution.success
+    assert "sparsity pattern" in solution.message

@@ -11,12 +11,15 @@ from jax import Array, lax
 from scipy import sparse
 
 from jaxip.linalg.operators import LinearMap
+from jaxip.linalg.vectors import generic
 from jaxip.tracing import lanes
-from jaxip.tracing.arrays import join
+from jaxip.tracing.arrays import epsilon, join
 from jaxip.tracing.loops import varying
 
 IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 SCATTER_COST = 30  # Scattering an entry costs about as much as gathering this many.
+# The mismatch that rounding explains, as powers of its error: by a row's size, and by the largest.
+MISMATCH, NOISE = 0.3, 0.6
 ROW_COST = 2  # A row taken apart costs about this many colours.
 
 
@@ -63,28 +66,35 @@ class Pattern:
         return colours
 
     def fill(self, linear_map: LinearMap) -> "SparseMatrix":
+        width, apart = int(self.colours.max(initial=-1)) + 1, self.dense_rows
+        probe = generic(np.zeros(self.shape[1], linear_map.dtype))
+        seeds = join([_indicators(self.colours, width, linear_map.dtype), probe[:, None]], axis=1)
+        by_colour = _products(linear_map.times, seeds)
         if not len(self.rows):
-            return SparseMatrix(jnp.zeros(0, linear_map.dtype), self)
-        width, apart = int(self.colours.max()) + 1, self.dense_rows
-        by_colour = _products(linear_map.times, self.colours, width, linear_map.dtype)
+            return SparseMatrix(jnp.zeros(0, linear_map.dtype), by_colour[:, -1], self)
         numbers = np.full(self.shape[0], -1)
         numbers[apart] = np.arange(len(apart))
-        by_row = _products(linear_map.transpose_times, numbers, len(apart), linear_map.dtype)
+        rows = _indicators(numbers, len(apart), linear_map.dtype)
+        by_row = _products(linear_map.transpose_times, rows)
         places = np.where(
             numbers[self.rows] < 0,
-            self.rows * np.int64(width) + self.colours[self.columns],
+            self.rows * np.int64(width + 1) + self.colours[self.columns],
             by_colour.size + self.columns * np.int64(len(apart)) + numbers[self.rows],
         )
-        return SparseMatrix(pick(join([by_colour, by_row]), places.astype(np.int32)), self)
+        values = pick(join([by_colour.ravel(), by_row.ravel()]), places.astype(np.int32))
+        return SparseMatrix(values, by_colour[:, -1], self)
 
 
-def _products(product: Any, groups: np.ndarray, width: int, dtype: Any) -> Array:
-    """The product with each group's indicator vector, with the group as the last axis, flat."""
-    if not width:
-        return jnp.zeros(0, dtype)
+def _indicators(groups: np.ndarray, width: int, dtype: Any) -> Array:
     labels = lax.optimization_barrier(jnp.asarray(groups, jnp.int32))  # Do not fold the seeds.
-    seeds = varying((labels[:, None] == jnp.arange(width, dtype=jnp.int32)[None, :]).astype(dtype))
-    return lanes.apply(product, [seeds], [True], jnp.ones(width, bool)).ravel()
+    return (labels[:, None] == jnp.arange(width, dtype=jnp.int32)[None, :]).astype(dtype)
+
+
+def _products(product: Any, seeds: Array) -> Array:
+    """The product with each column of `seeds`."""
+    if not seeds.shape[1]:
+        return seeds
+    return lanes.apply(product, [varying(seeds)], [True], jnp.ones(seeds.shape[1], bool))
 
 
 def pick(vector: Array, places: Any) -> Array:
@@ -137,7 +147,16 @@ class Lines:
 @dataclasses.dataclass(frozen=True)
 class SparseMatrix:
     values: Array
+    probed: Array
+    """The true matrix times a generic vector, which owes nothing to the pattern."""
     pattern: Pattern = dataclasses.field(metadata={"static": True})
+
+    def is_complete(self) -> Array:
+        """Whether the entries explain `probed`, as they do unless the pattern misses some."""
+        probe = generic(np.zeros(self.pattern.shape[1], self.values.dtype))
+        sizes, rounding = self.row_sizes(jnp.abs(probe)), epsilon(probe)
+        allowed = rounding**MISMATCH * sizes + rounding**NOISE * jnp.max(sizes, initial=1.0)
+        return ~jnp.any(jnp.abs(self.probed - self.times(probe)) > allowed)
 
     def times(self, vector: Array) -> Array:
         return self.pattern.by_row.reduce(self.values, vector, largest=False)
@@ -148,5 +167,5 @@ class SparseMatrix:
     def row_sizes(self, column_scale: Array) -> Array:
         return self.pattern.by_row.reduce(jnp.abs(self.values), column_scale, largest=True)
 
-    def column_sizes(self) -> Array:
-        return self.pattern.by_column.reduce(jnp.abs(self.values), None, largest=True)
+    def column_sizes(self, row_scale: Array | None = None) -> Array:
+        return self.pattern.by_column.reduce(jnp.abs(self.values), row_scale, largest=True)

@@ -64,7 +64,10 @@ class Analysed(LinearSolver):
     def zero(self, size: int, dtype: Any) -> SparseMatrix:
         # XLA would fold the gathers from a large constant, which takes seconds.
         values = jax.lax.optimization_barrier(jnp.zeros(len(self.hessian.rows), dtype))
-        return SparseMatrix(values, self.hessian)
+        return SparseMatrix(values, jnp.zeros(size, dtype), self.hessian)
+
+    def holds_all(self, matrix: Any) -> Array:
+        return matrix.is_complete()
 
     def factor(self, matrix: Saddle) -> Factors:
         hessian = matrix.hessian_weight * pick(matrix.hessian.values, self.lower)

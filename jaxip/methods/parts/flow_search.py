@@ -12,6 +12,7 @@ from jaxip.methods.parts import barrier
 from jaxip.methods.parts.iterate import Iterate, Point, primal_fraction, reset_slacks
 from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.search import Trial, backtrack
+from jaxip.methods.parts.watchdog import stride
 from jaxip.methods.protocol import Context
 from jaxip.tracing.arrays import count, select
 from jaxip.tracing.loops import repeat
@@ -31,6 +32,8 @@ class Search(NamedTuple):
     newton_step: Array
     function: AugmentedLagrangian
     allowance: Array
+    leap: Array
+    """A step with a shorter `stride` may raise the merit function at will."""
     cap: Array
 
     def attempt(self, move: Array, fraction: Array, gradient: Array, on_curve: bool) -> Trial:
@@ -38,6 +41,7 @@ class Search(NamedTuple):
         context, iterate = self.context, self.iterate
         inside = primal_fraction(context.model.form, iterate, move, barrier.keep(iterate))
         wanted = ARMIJO * jnp.minimum(inside * dot(gradient, move), 0.0) + self.allowance
+        wanted = jnp.where(stride(iterate, inside * move) < self.leap, jnp.inf, wanted)
 
         def judge(point: Point) -> Trial:
             change = self.function.change(context, iterate, point)

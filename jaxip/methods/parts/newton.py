@@ -13,6 +13,10 @@ from jaxip.model.standard import Linearization, Model
 from jaxip.tracing.arrays import epsilon, flag, scalar, tiny
 
 RUNNING_OFF = 1e5  # Multipliers this many times the gradient may have no limit.
+SOFTNESS = 1e-2  # A row's diagonal, as a share of the violation.
+FEW_ROWS = 60  # Beyond, even independent rows have singular values that fall like 1 / rows².
+LARGE_MULTIPLIER = 100.0  # Rows stiffen beyond this, so that multipliers can grow geometrically.
+GROWN_GAP, LEAST_PRODUCT = 1.5, 0.1  # A gap that grows so much keeps this share of its product.
 LEFT_OVER = 0.5  # Times `tol`.
 LARGEST_ESTIMATE = 1e3  # A larger estimate means nearly dependent rows, and is discarded.
 
@@ -25,13 +29,18 @@ class Direction(NamedTuple):
 def plan(context: Context, iterate: Iterate) -> Plan:
     """The usual primal-dual matrix, made convex.
 
-    An inequality's curvature is weighted by its slack's dual, whose sign is always right.
+    An inequality's curvature is weighted by its slack's dual, whose sign is always right. The
+    rows give way in proportion to the violation, as in stabilised SQP. That bounds the multipliers
+    of rows that depend on each other, and keeps Newton's rate.
     """
     local, n = context.local, context.local.jacobian.variables
     by_dual = local.jacobian.on_rows(context.model.form.free[n:]) & ~context.restoring
     duals = local.jacobian.on_rows(-inward(iterate.duals)[n:])
     multipliers = jnp.where(by_dual, duals, iterate.multipliers)
-    rows = jnp.full_like(multipliers, context.elasticity)
+    softness = SOFTNESS * jnp.minimum(largest(local.residual), 1.0)
+    softness /= max(1.0, multipliers.size / FEW_ROWS) ** 4
+    softness /= jnp.maximum(1.0, largest(iterate.multipliers) / LARGE_MULTIPLIER)
+    rows = jnp.full_like(multipliers, jnp.where(context.restoring, context.elasticity, softness))
     return Plan(multipliers, scalar(1, rows), iterate.stiffness, rows, flag(True))
 
 
@@ -73,6 +82,11 @@ def advance(
     """Move to `point`, with `fraction` of the multipliers' step and all that the duals' allows."""
     step = iterate.dual_step(newton.primal)
     duals = iterate.duals + longest_fraction(iterate.duals, step, keep) * step
+    # The linearised product is far too small where a gap has grown, which would fling it out.
+    least = jnp.minimum(iterate.duals * iterate.gaps, iterate.barrier) / point.gaps
+    duals = jnp.maximum(
+        duals, jnp.where(point.gaps > GROWN_GAP * iterate.gaps, LEAST_PRODUCT * least, 0.0)
+    )
     multipliers = iterate.multipliers + fraction * newton.multipliers
     return iterate.at(point)._replace(multipliers=multipliers).with_duals(duals)
 

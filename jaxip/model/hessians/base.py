@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.linalg.operators import LinearMap, Operator
-from jaxip.linalg.vectors import dot
 from jaxip.model import derivatives
 from jaxip.model.standard import Model
 
@@ -26,9 +25,8 @@ class Lagrangian(NamedTuple):
     def x(self) -> Array:
         return self.model.variables(self.primal)
 
-    def value(self, x: Array) -> Array:
-        rows = dot(self.multipliers, self.model.rows(x))
-        return self.objective_weight * self.model.objective(x) + rows
+    def gradient(self, x: Array) -> Array:
+        return self.model.lagrangian(x, self.objective_weight, self.multipliers)[-1]
 
     def hold(self, product: derivatives.Function) -> Operator:
         """The Hessian with this product, in the form that the linear solver wants."""
@@ -65,5 +63,5 @@ class Exact(Hessian):
     """Second derivatives from JAX."""
 
     def operator(self, lagrangian: Lagrangian, memory: Any) -> Operator:
-        reverse_only = lagrangian.model.program.reverse_only
-        return lagrangian.hold(derivatives.hessian(lagrangian.value, lagrangian.x, reverse_only))
+        mode = lagrangian.model.program.mode
+        return lagrangian.hold(derivatives.hessian(lagrangian.gradient, lagrangian.x, mode))

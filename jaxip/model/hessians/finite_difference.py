@@ -22,7 +22,7 @@ class FiniteDifference(Hessian):
     """
 
     def operator(self, lagrangian: Lagrangian, memory: Any) -> Operator:
-        x, gradient = lagrangian.x, jax.grad(lagrangian.value)
+        x, gradient = lagrangian.x, lagrangian.gradient
         lower, upper = lagrangian.model.form.limits[:, : x.size]
         roomy = jnp.where(upper - x >= x - lower, 1.0, -1.0).astype(x.dtype)
         reach = jnp.minimum(epsilon(x) ** 0.5 * jnp.maximum(1.0, jnp.abs(x)), (upper - lower) / 2)

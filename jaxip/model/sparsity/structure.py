@@ -1,5 +1,6 @@
 """The patterns of a program's Jacobian and of its Lagrangian's Hessian."""
 
+import functools
 from typing import Any, TypeAlias
 
 import jax
@@ -7,21 +8,23 @@ import jax.numpy as jnp
 from jax import Array
 from scipy import sparse
 
-from jaxip.linalg.vectors import dot
 from jaxip.model import derivatives
 from jaxip.model.program import Parameters, Program
 from jaxip.model.sparsity.analysis import pattern
+from jaxip.tracing.arrays import scalar
 from jaxip.tracing.loops import varying
+from jaxip.tracing.reversal import NO_RULE
 
 Pattern: TypeAlias = sparse.csr_array | None
 
 
 def jacobian(program: Program, parameters: Parameters) -> Pattern:
     x, multipliers = _inputs(program)
-    by_rows = program.rows.reverse_only
+    mode = program.rows.mode
+    by_rows = mode is derivatives.Mode.REVERSE
 
     def product(vector: Array, parameters: Parameters, x: Array) -> Array:
-        _, products = derivatives.jacobian(lambda x: program.rows(parameters, x), x, by_rows)
+        _, products = derivatives.jacobian(lambda x: program.rows(parameters, x), x, mode)
         return products.transpose_times(vector) if by_rows else products.times(vector)
 
     found = pattern(product, multipliers if by_rows else x, parameters, x)
@@ -31,15 +34,34 @@ def jacobian(program: Program, parameters: Parameters) -> Pattern:
 def hessian(program: Program, parameters: Parameters) -> Pattern:
     x, multipliers = _inputs(program)
 
-    def product(vector: Array, parameters: Parameters, x: Array, multipliers: Array) -> Array:
-        def lagrangian(x: Array) -> Array:
-            return program.objective(parameters, x) + dot(multipliers, program.rows(parameters, x))
-
-        return derivatives.hessian(lagrangian, x, program.reverse_only)(vector)
-
-    found = pattern(product, x, parameters, x, multipliers)
+    found = pattern(functools.partial(_hessian_product, program), x, parameters, x, multipliers)
     # The pattern and its transpose each cover the true one, so their overlap does too.
     return None if found is None else found.multiply(found.T).tocsr()
+
+
+def has_hessian(program: Program, parameters: Parameters) -> bool:
+    """Only a custom derivative rule can end the chain after one derivative."""
+    if not program.uses("custom_vjp_call", "pure_callback", "ffi_call"):
+        return True
+    x, multipliers = _inputs(program)
+    try:
+        jax.eval_shape(functools.partial(_hessian_product, program), x, parameters, x, multipliers)
+    except NO_RULE:
+        return False
+    return True
+
+
+def _hessian_product(
+    program: Program, vector: Array, parameters: Parameters, x: Array, multipliers: Array
+) -> Array:
+    def gradient(x: Array) -> Array:
+        pull, push = (
+            derivatives.gradient(functools.partial(part, parameters), x, weights, part.mode)[1]
+            for part, weights in ((program.objective, scalar(1, x)), (program.rows, multipliers))
+        )
+        return pull + push
+
+    return derivatives.hessian(gradient, x, program.mode)(vector)
 
 
 def _inputs(program: Program) -> list[Any]:

@@ -1,0 +1,38 @@
+"""Carry a solve over to new scales, when those of its start have proved wrong."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxip.engine.state import State
+from jaxip.linalg.vectors import all_finite
+from jaxip.methods.parts.iterate import Iterate
+from jaxip.model import scaling
+from jaxip.model.standard import Form, Linearization
+from jaxip.tracing.arrays import select, stack
+
+
+def revise(state: State, local: Linearization, allowed: Array) -> tuple[State, Array]:
+    """`state`, in better scales if `local`, from before its step, calls for them; and if it did."""
+    old, x = state.form, state.previous.primal[: state.stiffness.size]
+    scales = scaling.revised(x, local, old, state.stiffness)
+    scales = select(allowed & all_finite(*scales), scales, old.scales)
+    changed = jnp.any(stack([jnp.any(a != b) for a, b in zip(scales, old.scales, strict=True)]))
+    new = old.rescaled(scales)
+    growth = scales.variables / old.scales.variables * scales.objective / old.scales.objective
+    return state._replace(
+        form=new,
+        iterate=_convert(state.iterate, old, new),
+        previous=_convert(state.previous, old, new),
+        stiffness=state.stiffness * growth,
+    ), changed
+
+
+def _convert(iterate: Iterate, old: Form, new: Form) -> Iterate:
+    lengths, work = old.units / new.units, new.scales.objective / old.scales.objective
+    return Iterate(
+        iterate.primal * lengths,
+        jnp.where(old.bounded, iterate.gaps * lengths[None, :], 1.0),
+        iterate.multipliers * work * old.scales.rows / new.scales.rows,
+        iterate.duals * work / lengths[None, :],
+        iterate.barrier * work,
+    )

@@ -1,0 +1,85 @@
+"""Leap along a curved valley, and come back if the leap has not paid after a few steps.
+
+There, only a short step lowers the merit function at once. A long one lands on the valley's wall,
+from which Newton's method soon finds the floor, much farther down. This is the watchdog technique.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxip.linalg.vectors import largest
+from jaxip.methods.parts.iterate import Iterate, Point
+from jaxip.methods.parts.merit import AugmentedLagrangian
+from jaxip.methods.parts.search import Trial
+from jaxip.methods.protocol import Context
+from jaxip.tracing.arrays import count, scalar, select
+
+PATIENCE = 10  # Shortened steps before the first leap,
+PAUSE = 2  # and after one that failed.
+GRACE = 12  # Steps in which a leap must pay.
+LONGEST_LEAP = 1.0
+GROWTH, SHRINK = 2.0, 0.25  # Of the reach, after a leap that paid and one that did not.
+UNUSED = 0.5  # The share of its reach that a much shorter leap keeps.
+
+
+def stride(iterate: Iterate, move: Array) -> Array:
+    """The length of a move, relative to the size of each unknown."""
+    return largest(move / jnp.maximum(jnp.abs(iterate.primal), 1.0))
+
+
+class Watchdog(NamedTuple):
+    origin: Iterate
+    """Where the last leap began."""
+    objective: Array
+    residual: Array
+    steps: Array
+    """Taken since then, or zero if no leap is under way."""
+    setbacks: Array
+    """Steps that the search had to shorten."""
+    reach: Array
+    """The longest `stride` of the next leap, or that of the one under way."""
+
+    @classmethod
+    def at(cls, iterate: Iterate) -> "Watchdog":
+        longest, no_rows = scalar(LONGEST_LEAP, iterate.primal), jnp.zeros_like(iterate.multipliers)
+        return cls(iterate, longest, no_rows, count(0), count(0), longest)
+
+    @property
+    def allowed_leap(self) -> Array:
+        """The `stride` within which a step may now raise the merit function at will."""
+        return jnp.where((self.steps == 0) & (self.setbacks >= PATIENCE), self.reach, 0.0)
+
+    def review(
+        self,
+        context: Context,
+        function: AugmentedLagrangian,
+        before: Iterate,
+        after: Iterate,
+        trial: Trial,
+        allowance: Array,
+    ) -> tuple["Watchdog", Iterate]:
+        """Take note of a step, a leap if it rose beyond `allowance`. Say where to go on."""
+        leaping = (self.steps == 0) & (trial.change > allowance)
+        here = before, context.local.objective, context.local.residual
+        origin, objective, residual = select(leaping, here, self[:3])
+        back = function.change(
+            context, before, Point(origin.primal, origin.gaps, objective, residual)
+        )
+        away = leaping | (self.steps > 0)
+        paid = away & (trial.change < back)
+        failed = away & ~paid & ((self.steps >= GRACE) | ~trial.accepted)
+        length = stride(before, after.primal - before.primal)
+        reach = jnp.where(leaping, jnp.maximum(length, UNUSED * self.reach), self.reach)
+        reach = jnp.where(paid, GROWTH * reach, jnp.where(failed, SHRINK * reach, reach))
+        return Watchdog(
+            origin,
+            objective,
+            residual,
+            count(jnp.where(away & ~(paid | failed), self.steps + 1, 0)),
+            count(
+                jnp.where(failed, PATIENCE - PAUSE, self.setbacks + count(trial.evaluations > 1))
+            ),
+            jnp.minimum(reach, LONGEST_LEAP),
+        ), select(failed, origin, after)

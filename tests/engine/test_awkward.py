@@ -1,0 +1,107 @@
+"""Degenerate rows, awkward starts and curved valleys."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.special import entr
+
+from jaxip import Problem, Status, solve
+from tests.problems import INF, close, plane, polynomial, solve_plane
+
+EAST = np.array([1.0, 0.0])
+TURN = np.array([[0.0, -1], [1, 0]])
+
+
+def rotation_rows(x, angle):
+    q, w = x["q"], x["w"]
+    before = jnp.vstack([EAST, q[:-1]])
+    return {
+        "dynamics": q - before - w[:, None] * (q + before) @ TURN.T / 2,
+        "norm": jnp.sum(q**2, axis=1) - 1,
+        "goal": q[-1] - jnp.stack([jnp.cos(angle), jnp.sin(angle)]),
+    }
+
+
+ROTATION = Problem(lambda x, _: jnp.sum(x["w"] ** 2), eq=rotation_rows)
+
+
+@jax.jit
+def rates(angle):
+    def turn(angle):
+        solution = solve(ROTATION, {"q": np.tile(EAST, (2, 1)), "w": np.zeros(2)}, angle)
+        return solution.x["w"], solution
+
+    return jax.jacfwd(turn, has_aux=True)(angle)
+
+
+@pytest.mark.parametrize("angle", [0.001, 0.1, -0.3, 0.7, 1.5, 2.5])
+def test_nonlinear_rows_that_follow_from_the_others(angle):
+    slopes, solution = rates(angle)
+    assert solution.status == Status.SUCCESS and solution.stats.iterations <= 20 * max(1, angle)
+    close(solution.x["w"], 2 * np.tan(angle / 4), 1e-7)
+    assert max(abs(leaf).max() for leaf in jax.tree.leaves(solution.multipliers.eq)) < 100
+    assert not solution.regular
+    close(slopes, 0.5 / np.cos(angle / 4) ** 2, 1e-3)
+
+
+@pytest.mark.parametrize("target", [(200, 100), (1, 1.5), (0.02, 0.01), (3, -1)])
+@pytest.mark.parametrize("lower", [0, -INF])
+def test_row_with_no_interior(target, lower):
+    a, b = target
+    objective = polynomial(xx=1, yy=1, x=-2 * a, y=-2 * b)
+    data = plane(objective, [(lower, polynomial(xy=1), 0)], x=(0, INF), y=(0, INF))
+    solution = solve_plane(data, (1, 1))
+    assert solution.success
+    assert any(np.allclose(solution.x, x, atol=1e-6) for x in ([a, 0], [0, max(b, 0)]))
+
+
+POWERS = Problem(lambda u, total: u @ u, eq=lambda u, total: jnp.sum(u**3) - total)
+
+
+@pytest.mark.parametrize("total", [8.0, -27.0])
+def test_start_where_two_derivatives_of_the_row_vanish(total):
+    solution = solve(POWERS, np.zeros(4), total)
+    assert solution.success
+    close(solution.objective, abs(total) ** (2 / 3))
+
+
+def test_fixed_variable_with_an_infinite_slope():
+    problem = Problem(lambda x: -entr(x).sum(), eq=lambda x: x.sum() - 1, bounds=(0, [1, 1, 0]))
+    solution = solve(problem, [0.3, 0.7, 0.0])
+    assert solution.success and solution.x[2] == 0
+    close(solution.x, [0.5, 0.5, 0])
+
+
+def test_derivative_that_is_nan_at_the_start_alone():
+    target = np.array([0.9, 0.9, -0.9])
+
+    def least_eigenvalue(x):
+        above = jnp.zeros((3, 3)).at[np.triu_indices(3, 1)].set(x)
+        return jnp.linalg.eigvalsh(jnp.eye(3) + above + above.T)[0]
+
+    problem = Problem(
+        lambda x: jnp.sum((x - target) ** 2), ineq=lambda x: 0.1 - least_eigenvalue(x)
+    )
+    solution = solve(problem, np.zeros(3))
+    assert solution.success
+    close(solution.x, target / 2)
+
+
+def test_norm_at_zero_as_the_start():
+    problem = Problem(lambda x: jnp.linalg.norm(x) + jnp.sum((x - jnp.array([3, 4])) ** 2))
+    close(solve(problem, np.zeros(2)).x, [2.7, 3.6])
+
+
+def test_message_blames_no_where_that_cannot_be_the_cause():
+    problem = Problem(lambda x: jnp.sqrt(x - x) + jnp.where(x > 0, x, 2 * x**2))
+    solution = solve(problem, 1.0)
+    assert solution.status == Status.NON_FINITE
+    assert "gradient" in solution.message and "`where`" not in solution.message
+
+
+def test_leaps_shorten_a_curved_valley():
+    problem = Problem(lambda x: (1 - x[0]) ** 2 + 1e10 * (x[1] - x[0] ** 2) ** 2)
+    solution = solve(problem, np.array([-1.2, 1.0]), max_iter=200)
+    assert solution.success
+    close(solution.x, [1, 1])

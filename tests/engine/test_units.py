@@ -1,0 +1,116 @@
+"""Models in their own units: steep terms, tiny variables and tiny rows."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxip import Problem, Status, solve
+from tests.problems import HS71_START, HS71_X, close
+
+SOFT_LIMIT = Problem(
+    lambda v, cost, _: (v[0] - 0.5) ** 2 + cost * v[1],
+    ineq=lambda v, *_: v[0] - 1 - v[1],
+    bounds=lambda _, most: ([-2, 0], [2, most]),
+)
+
+
+@pytest.mark.parametrize("cost", [1, 1e6, 1e9, 1e12, 1e15])
+@pytest.mark.parametrize("most", [np.inf, 10.0])
+def test_steep_term_hides_no_gentle_one(cost, most):
+    solution = solve(SOFT_LIMIT, [0.0, 0.0], float(cost), most)
+    assert solution.success
+    close(solution.x[0], 0.5)
+
+
+def gain(part, frequencies):
+    resistance, capacitance = part
+    return resistance / jnp.sqrt(1 + (frequencies * resistance * capacitance) ** 2)
+
+
+FILTER = Problem(lambda x, w, data: jnp.sum((gain(x, w) / data - 1) ** 2), bounds=(0, None))
+
+
+@pytest.mark.parametrize(
+    "part, start, decade",
+    [
+        ((4700, 3.3e-11), (4000, 2e-11), 5),
+        ((1e6, 2.2e-15), (3e6, 1e-15), 7),
+        ((0.02, 4.7e-3), (0.05, 1e-3), 2),
+    ],
+)
+def test_tiny_variable_with_a_bound_at_zero(part, start, decade):
+    frequencies = np.logspace(decade, decade + 3, 13)
+    solution = solve(FILTER, np.array(start), frequencies, gain(part, frequencies))
+    assert solution.success and solution.regular
+    np.testing.assert_allclose(solution.x, part, rtol=1e-6)
+
+
+def balance(x, strength, total):
+    h, o, a, u = x
+    return jnp.stack([h * o - 1e-14, h * a - strength * u, a + u - total, h - a - o])
+
+
+ACID = Problem(lambda x, *_: 0.0, eq=balance, bounds=(0, None))
+
+
+@pytest.mark.parametrize("strength, total", [(5e-10, 1e-3), (1.8e-5, 1e-3), (1e-12, 1e-1)])
+def test_tiny_rows(strength, total):
+    solution = solve(ACID, np.array([1e-7, 1e-7, total / 2, total / 2]), strength, total)
+    cubic = [1, strength, -1e-14 - strength * total, -1e-14 * strength]
+    assert solution.success
+    np.testing.assert_allclose(solution.x[0], np.roots(cubic).real.max(), rtol=1e-6)
+
+
+ENTROPY = Problem(
+    lambda x, v: jnp.sum(x * jnp.log(x)) - v @ x, eq=lambda x, v: x.sum() - 1, bounds=(0, None)
+)
+
+
+@jax.jit
+def log_shares(v):
+    def logarithms(v):
+        solution = solve(ENTROPY, jnp.full(3, 1 / 3), v)
+        return jnp.log(solution.x), solution
+
+    return jax.jacfwd(logarithms, has_aux=True)(v)
+
+
+@pytest.mark.parametrize("depth", [4, 12, 16, 25, 60])
+def test_tiny_variable_off_its_bound_has_its_derivative_or_is_not_regular(depth):
+    v = np.array([0.0, -1, -depth])
+    slopes, solution = log_shares(v)
+    assert solution.success
+    assert solution.regular or depth > 16
+    if solution.regular:
+        close(slopes, np.eye(3) - jax.nn.softmax(v)[None, :], 1e-4)
+
+
+def hs71(x, units):
+    x = x / units[3:]
+    return x[0] * x[3] * x[:3].sum() + x[2], x @ x - 40, 25 - x.prod()
+
+
+RESTATED = Problem(
+    lambda x, units: units[0] * hs71(x, units)[0],
+    eq=lambda x, units: units[1] * hs71(x, units)[1],
+    ineq=lambda x, units: units[2] * hs71(x, units)[2],
+    bounds=lambda units: (units[3:], 5 * units[3:]),
+)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_units_give_the_same_point(seed):
+    units = 10.0 ** np.random.default_rng(seed).integers(-9, 10, 7)
+    solution = solve(RESTATED, HS71_START * units[3:], units)
+    assert solution.success and solution.regular
+    close(solution.x / units[3:], HS71_X)
+    again = solve(RESTATED, solution, units)
+    assert again.success and (again.stats.iterations <= 2 or solution.status == Status.ACCEPTABLE)
+
+
+def test_scales_of_a_far_start_are_revised():
+    problem = Problem(lambda x: jnp.sum(jnp.cosh(x - jnp.array([1e-3, 2]))))
+    solution = solve(problem, np.array([60.0, 3]))
+    assert solution.status == Status.SUCCESS
+    close(solution.x, [1e-3, 2], 1e-8)
