@@ -6,6 +6,7 @@ import hashlib
 import json
 import multiprocessing
 import os
+import warnings
 from importlib import metadata
 from pathlib import Path
 
@@ -31,7 +32,9 @@ def fingerprint():
 def _cached(function, path, job):
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(function(*job)))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=FutureWarning)  # CasADi's, on NumPy calls.
+            path.write_text(json.dumps(function(*job)))
     return json.loads(path.read_text())
 
 

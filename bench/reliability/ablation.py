@@ -28,6 +28,9 @@ PARTS = {
     "restoration": {"engine.restoration.switch": _never_restore},
     "scaling": {"model.scaling._power_of_two": _one},
     "non-monotone acceptance": {"methods.gradient_flow.MEMORY": 0.0},
+    "leaps": {"methods.parts.watchdog.LONGEST_LEAP": 0.0},
+    "restarts": {"engine.stopping.MAX_RESTARTS": 0, "engine.progress.ASTRAY_PATIENCE": 10**6},
+    "stabilised rows": {"methods.parts.newton.SOFTNESS": 0.0},
     "raising a jammed barrier": {"methods.parts.barrier.JAMMED_STEP": 0.0},
     "least-squares multipliers": {"methods.parts.newton.LARGEST_ESTIMATE": 0.0},
     "iterative refinement": {"linalg.kkt.MAX_REFINEMENTS": 1},
@@ -49,11 +52,7 @@ def solve_without(name, part):
 
 
 def main(workers=2):
-    names = [
-        row["problem"]
-        for row in tables.read("ipopt")
-        if int(row["n"]) + int(row["m_eq"]) + int(row["m_ineq"]) <= LARGEST
-    ]
+    names = [row["problem"] for row in tables.read("ipopt") if tables.size(row) <= LARGEST]
     print(f"| Without | Verified, of {len(names)} | True minima | Median | Mean of the verified |")
     for part in PARTS:
         work = [(name, part) for name in names]

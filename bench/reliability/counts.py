@@ -2,19 +2,17 @@
 
 python -m bench.reliability.counts gradient-flow
 python -m bench.reliability.counts table3 --options "method=GradientFlow(negative_curvature=False)"
+python -m bench.reliability.counts small --disguise units --shared --ipopt
 """
 
 import argparse
-import zlib
 
 import numpy as np
 
 from bench import jobs, tables
-from bench.models import cutest
-from bench.reliability.judge import Reference
-
-MOVE = 0.3
-LARGEST_CURVATURE_CHECK = 500  # Variables. The judge's test is dense.
+from bench.models import cutest, disguises
+from bench.peers import ipopt
+from bench.reliability.judge import Reference, false_success, verified
 
 
 def as_problem(model):
@@ -29,33 +27,19 @@ def as_problem(model):
     )
 
 
-def moved_start(name, x0):
-    """The start, moved by a seeded normal draw."""
-    draw = np.random.default_rng(zlib.crc32(name.encode())).normal(size=len(x0))
-    return x0 + MOVE * np.maximum(1, abs(x0)) * draw
-
-
-def solve(name, size, options, shared):
-    """Solve one problem from its own start and a moved one, and judge both answers.
-
-    `options` is the text of `solve`'s keyword arguments.
-    """
+def solve(name, size, options, shared, disguise="plain"):
+    """Solve one problem, and judge the answer. `options` is the text of `solve`'s keywords."""
     import jaxip
     from bench.reliability import padded
     from jaxip.api.assembly import LARGEST_ALWAYS_DENSE
 
-    reference = Reference(name, size)
+    reference = Reference(name, size, disguise)
     keywords, x0 = eval(f"dict({options})", dict(vars(jaxip))), reference.model.x0
     small = len(x0) + len(reference.row_lower) <= LARGEST_ALWAYS_DENSE
     if shared and (small or isinstance(keywords.get("linear_solver"), jaxip.Dense)):
         return _judged(reference, padded.solve(reference, x0, **keywords))
-    problem = as_problem(cutest.load(name, cutest.jax_ops(), *size))
-    result = _judged(reference, jaxip.solve(problem, x0, **keywords))
-    if name in tables.published("gradient-flow"):
-        result["moved"] = _judged(
-            reference, jaxip.solve(problem, moved_start(name, x0), **keywords)
-        )
-    return result
+    problem = as_problem(disguises.load(name, cutest.jax_ops(), disguise, size))
+    return _judged(reference, jaxip.solve(problem, x0, **keywords))
 
 
 def _judged(reference, solution):
@@ -64,30 +48,19 @@ def _judged(reference, solution):
     n, m = len(reference.model.x0), len(reference.row_lower)
     eq, ineq, lower, upper = solution.multipliers
     rows = np.concatenate([[] if eq is None else eq, ineq])
-    first, second = reference.judge(
-        np.asarray(solution.x)[:n],
-        rows[:m],
-        np.asarray(upper - lower)[:n],
-        n <= LARGEST_CURVATURE_CHECK,
-    )
+    point = np.asarray(solution.x)[:n], rows[:m], np.asarray(upper - lower)[:n]
     return {
         "problem": reference.model.name,
         "status": jaxip.Status(int(solution.status)).name,
         "success": bool(solution.success),
         "claims_minimum": bool(solution.second_order),
-        "first_order": first,
-        "second_order": second,
-        "objective": float(solution.objective),
+        **reference.judge(*point),
         **{field: int(count) for field, count in solution.stats._asdict().items()},
     }
 
 
-def verified(result):
-    return result["success"] and result["first_order"]
-
-
-def run(problems, options="", workers=2, shared=False):
-    work = [(name, size, options, shared) for name, size in problems.items()]
+def run(problems, options="", workers=2, shared=False, disguise="plain"):
+    work = [(name, size, options, shared, disguise) for name, size in problems.items()]
     return list(jobs.run(solve, work, workers, keep_workers=shared))
 
 
@@ -103,7 +76,7 @@ def report(results, curvature=True):
         f"iterations: median {np.median(iterations)}, mean {np.mean(iterations):.1f},"
         f" mean of the verified {np.mean([result['iterations'] for result in good]):.1f}"
     )
-    print("false successes:", names(lambda r: r["success"] and not r["first_order"]))
+    print("false successes:", names(false_success))
     if curvature:
         print(f"second order too: {sum(result['second_order'] for result in good)}")
         print("successes at a saddle:", names(lambda r: verified(r) and not r["second_order"]))
@@ -125,11 +98,18 @@ def main():
     parser.add_argument(
         "--shared", action="store_true", help="share compilations between dense solves"
     )
+    parser.add_argument("--disguise", choices=disguises.DISGUISES, default="plain")
+    parser.add_argument("--ipopt", action="store_true", help="run Ipopt too")
     arguments = parser.parse_args()
     problems = sets[arguments.set]
     problems = {name: problems[name] for name in arguments.only or problems}
-    results = run(problems, arguments.options, arguments.workers, arguments.shared)
+    disguise, workers = arguments.disguise, arguments.workers
+    results = run(problems, arguments.options, workers, arguments.shared, disguise)
     report(results, curvature=arguments.set != "large")
+    if arguments.ipopt:
+        theirs = ipopt.run(problems, disguise, workers)
+        good, false = (sum(map(kind, theirs)) for kind in (verified, false_success))
+        print(f"Ipopt: {good} verified, {false} false successes")
 
 
 if __name__ == "__main__":

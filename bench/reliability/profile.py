@@ -23,15 +23,15 @@ def iterations(method, problems):
 
 def main():
     problems = tables.problem_sets()["gradient-flow"]
-    counts = {method: iterations(method, problems) for method in METHODS}
+    series = {method: iterations(method, problems) for method in METHODS}
     ipopt = {row["problem"]: row for row in tables.read("ipopt")}
-    counts["Ipopt"] = [
+    series["Ipopt"] = [
         int(ipopt[p]["iterations"]) if ipopt[p]["first_order"] == "1" else np.inf for p in problems
     ]
-    table = np.maximum(list(counts.values()), 1)
+    table = np.maximum(list(series.values()), 1)
     limits = np.geomspace(1, WIDEST_RATIO, 400)
     figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
-    for name, ratios in zip(counts, table / table.min(axis=0), strict=True):
+    for name, ratios in zip(series, table / table.min(axis=0), strict=True):
         style = {"color": "black", "linestyle": "--"} if name == "Ipopt" else {}
         axes.plot(limits, np.mean(ratios[:, None] <= limits, axis=0), label=name, **style)
     axes.set_xscale("log", base=2)
