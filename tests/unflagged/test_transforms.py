@@ -1,6 +1,7 @@
 """Every way to call the solver agrees with single solves in float64."""
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -94,9 +95,17 @@ def check(solutions, expected, dtype):
             close(*pair, ANSWER_TOLERANCE[dtype])
 
 
-@pytest.mark.parametrize("call", [eager, jit, vmap, solve_batch])
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("name", SWEEPS)
+# The tests of gradients check the answers of the other batches.
+@pytest.mark.parametrize(
+    "name, dtype, call",
+    [
+        *itertools.product(SWEEPS, ["float64", "float32"], [eager, jit]),
+        *itertools.product(["dense"], ["float64", "float32"], [vmap]),
+        ("sparse", "float64", vmap),
+        ("dense", "float64", solve_batch),
+        ("sparse", "float32", solve_batch),
+    ],
+)
 def test_answers(name, dtype, call):
     sweep, (expected, _) = SWEEPS[name], single_solves(name)
     with jax.enable_x64(dtype == "float64"):
