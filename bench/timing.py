@@ -28,3 +28,15 @@ def measure(call, repeats=5):
 def agreement(ours, theirs):
     """The share of instances on which two solvers reach the same objective."""
     return float(np.mean(np.isclose(ours[: len(theirs)], theirs, rtol=1e-5, atol=1e-6)))
+
+
+def in_turns(calls, rounds=7):
+    """Seconds for each call at its fastest. They take turns, since a machine's speed drifts."""
+    turns = [{name: measure(call, 0).first for name, call in calls.items()} for _ in range(rounds)]
+    return {name: min(turn[name] for turn in turns) for name in calls}
+
+
+def as_good(ours, theirs):
+    """The share of the instances that both solved on which our objective is no higher."""
+    ours, theirs = (np.asarray(each)[: min(len(ours), len(theirs))] for each in (ours, theirs))
+    return float(np.mean(ours <= theirs + 1e-5 * abs(theirs) + 1e-6))

@@ -120,7 +120,10 @@ def sweep(batch: Solution, parameter: Any = None, axes: Any = None) -> Any:
 
 
 def _survey(
-    problem: Problem, layout: compilation.Layout, arrays: compilation.Arrays, grid: Any
+    problem: compilation.Traceable,
+    layout: compilation.Layout,
+    arrays: compilation.Arrays,
+    grid: Any,
 ) -> Any:
     """Over a grid: the objective, the equalities, and how far any other limit is broken."""
     program, parameters, _ = compilation.trace(problem, layout, arrays)

@@ -18,8 +18,7 @@ class Problem:
     """Minimise `objective` subject to `eq == 0`, `ineq` within its limits, and bounds on `x`.
 
     Every function is called as `fn(x, *args)`. `x`, each argument and each constraint's value
-    may be any pytree. Compiled solvers live as long as their problem, so build it once and
-    pass what changes as `args`.
+    may be any pytree. Problems that differ only in their numbers share compiled solvers.
 
     Attributes:
         objective: Returns a scalar.

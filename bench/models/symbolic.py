@@ -11,5 +11,5 @@ class Symbolic(NamedTuple):
     nlp: dict
     x0: np.ndarray
     limits: dict
-    staged: bool = False
-    """Whether the rows are in the order in which fatrop can find a control problem's stages."""
+    stages: dict | None = None
+    """The options that tell fatrop of a control problem's stages."""

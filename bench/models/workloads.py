@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from bench.models import cutest, networks
+from bench.models import applications, cutest, networks
 from bench.models.symbolic import Symbolic
 
 
@@ -16,6 +16,45 @@ class Workload(NamedTuple):
     """One row per instance."""
     symbolic: Any
     """A function that builds the `Symbolic`."""
+
+
+def application(name, size, instances):
+    """A model of `applications`, as it is typed there."""
+    import jaxip
+
+    build = getattr(applications, name)
+    model = build(applications.jax_ops(), size)
+    parameters = model.draw(np.random.default_rng(0), instances)
+
+    def symbolic():
+        peer, graph = build(applications.casadi_ops(), size), getattr(model, "graph", "SX")
+        x, p = (getattr(ca, graph).sym("v", n) for n in (len(model.x0), parameters.shape[1]))
+        eq, ineq = peer.eq(x, p), peer.ineq(x, p)
+        rows, equal = ca.vertcat(eq, ineq), np.arange(eq.numel() + ineq.numel()) < eq.numel()
+        order, stages = (
+            _by_stages(size, x, eq) if name == "quadrotor" else (range(len(equal)), None)
+        )
+        lower_rows = np.where(equal, 0, -np.inf)[order]
+        limits = {"lbx": model.lower, "ubx": model.upper, "lbg": lower_rows, "ubg": 0}
+        nlp = {"x": x, "p": p, "f": peer.f(x, p), "g": rows[list(order)]}
+        return Symbolic(nlp, model.x0, limits, stages)
+
+    problem = jaxip.Problem(model.f, model.eq, model.ineq, (model.lower, model.upper))
+    return Workload(problem, model.x0, parameters, symbolic)
+
+
+def _by_stages(steps, x, defects):
+    """The rows of `applications.shooting` in fatrop's order, and stages of which 0 has no state."""
+    states = defects.numel() // steps
+    moves, paths = np.arange(defects.numel()).reshape(steps, -1), defects.numel() + np.arange(steps)
+    order = np.r_[moves[0], np.c_[moves[1:], paths[:-1]].ravel(), paths[-1]]
+    return order.tolist(), {
+        "structure_detection": "manual",
+        "N": steps,
+        "nx": [0] + [states] * steps,
+        "nu": [x.numel() // steps - states] * steps + [0],
+        "ng": [0] + [1] * steps,
+    }
 
 
 def hs71(instances):
@@ -101,7 +140,7 @@ def unicycle(steps, instances):
         nlp = {"x": ca.vec(plan.T), "p": first, "f": cost(ca, plan), "g": ca.vertcat(*rows)}
         upper = np.tile(limit, steps)
         limits = {"lbx": -upper, "ubx": upper, "lbg": lower_rows, "ubg": 0}
-        return Symbolic(nlp, x0.ravel(), limits, staged=True)
+        return Symbolic(nlp, x0.ravel(), limits, {"structure_detection": "auto"})
 
     low, high = [-3.3, 0, -0.3], [-2.7, 0.5, 0.3]
     return Workload(
@@ -123,3 +162,14 @@ def power_flow(name, instances=1):
     )
     problem = jaxip.Problem(*functions, data["bounds"], data["ineq_bounds"])
     return Workload(problem, networks.flat_start(grid), loads, lambda: networks.symbolic(grid))
+
+
+BATCHES = {
+    "arm": lambda: application("arm", 7, 1024),
+    "quadrotor": lambda: application("quadrotor", 30, 32),
+    "portfolio": lambda: application("portfolio", 100, 64),
+    "hs71": lambda: hs71(8192),
+    "unicycle-5": lambda: unicycle(5, 1024),
+    "unicycle-20": lambda: unicycle(20, 256),
+    "case14": lambda: power_flow("case14_ieee", 256),
+}

@@ -9,16 +9,35 @@ from scipy import optimize
 from bench import timing
 
 TOLERANCE = 1e-8
+SAMPLE_SECONDS = 0.5
 NAMES = ["Ipopt", "fatrop", "Uno", "sqpmethod", "SLSQP"]
 
 
 def measure(name, symbolic, parameters, repeats=2):
     """Time a peer on each row of `parameters`. The result is the objectives."""
     began = time.perf_counter()
-    model = symbolic()
-    solve = _slsqp(model, parameters) if name == "SLSQP" else _looped(name, model, parameters)
+    solve = _solver(name, symbolic(), parameters)
     building = time.perf_counter() - began
     return timing.measure(solve, repeats)._replace(first=building)
+
+
+def prepare(name, workload):
+    """A call that solves the first instances, and how many. That is enough to give the rate."""
+    model, parameters = workload.symbolic(), workload.parameters
+    pilot = timing.measure(_solver(name, model, parameters[:1]), repeats=1).warm
+    sample = parameters[: max(1, int(SAMPLE_SECONDS / pilot))]
+    return _solver(name, model, sample), len(sample)
+
+
+def rate(name, workload):
+    """Seconds per instance, and the objectives of the first ones."""
+    solve, count = prepare(name, workload)
+    timed = timing.measure(solve, repeats=1)
+    return timed.warm / count, timed.result
+
+
+def _solver(name, model, parameters):
+    return _slsqp(model, parameters) if name == "SLSQP" else _looped(name, model, parameters)
 
 
 def _options(name, model):
@@ -30,8 +49,7 @@ def _options(name, model):
         return {
             "fatrop": {"print_level": 0, "tol": TOLERANCE},
             "equality": np.equal(model.limits["lbg"], model.limits["ubg"]).tolist(),
-            "structure_detection": "auto" if model.staged else "none",
-        }
+        } | (model.stages or {"structure_detection": "none"})
     quiet = dict.fromkeys(["print_iter", "print_header", "print_info", "error_on_fail"], False)
     return dict.fromkeys(["print_header", "print_iteration", "print_status"], False) | {
         "qpsol": "qrqp",

@@ -14,8 +14,8 @@ from bench.reliability import counts
 LARGEST = 14  # Variables and rows, so that one shared compilation serves nearly all.
 
 
-def _never_restore(state, form, local, iterate, infeasible):
-    return state, iterate, infeasible & False
+def _never_restore(state, local, iterate, infeasible):
+    return state, infeasible & False
 
 
 def _one(like, *_):

@@ -16,7 +16,9 @@ from scipy import sparse  # noqa: E402
 
 from bench import timing  # noqa: E402
 from jaxip.api.assembly import STEP_OVERHEAD  # noqa: E402
-from jaxip.linalg import condensed, pivoted  # noqa: E402
+from jaxip.linalg.dense import Dense  # noqa: E402
+from jaxip.linalg.operators import DenseMatrix  # noqa: E402
+from jaxip.linalg.saddle import Saddle  # noqa: E402
 from jaxip.linalg.sparse.ldl import Schedule  # noqa: E402
 from jaxip.linalg.sparse.ordering import eliminate  # noqa: E402
 
@@ -45,19 +47,23 @@ def compare(size, band):
     (matrix, variables), right = banded(size, band), jnp.ones(size)
     elimination = eliminate(sparse.csr_array(matrix != 0), np.inf)
     schedule = Schedule(elimination, variables, STEP_OVERHEAD)
-    values, (rows, columns) = np.zeros(schedule.stored), np.nonzero(np.tril(matrix))
+    values, (rows, columns) = np.zeros(schedule.spare), np.nonzero(np.tril(matrix))
     values[schedule.place(rows, columns)] = matrix[rows, columns]
 
-    def dense(module):
-        return microseconds(
-            lambda m: module.solve(module.factor(m, variables).data, right), matrix, size
-        )
+    def dense(solver):
+        def factor_and_solve(entries):
+            hessian, jacobian = map(DenseMatrix, jnp.split(entries[:, :variables], [variables]))
+            top, bottom = jnp.split(right, [variables])
+            saddle = Saddle(hessian, jacobian, 1.0, top, bottom, 0 * right)
+            return solver.solve(saddle, solver.factor(saddle), right)
+
+        return microseconds(factor_and_solve, matrix, size)
 
     by_sparse = microseconds(
         lambda v: schedule.solve(schedule.factor(v, 1e-9)[1], right), values, size
     )
-    by_pivots = dense(pivoted) if size <= LARGEST_PIVOTED else np.nan
-    times = "".join(f"{time:10.0f}" for time in (by_pivots, dense(condensed), by_sparse))
+    by_pivots = dense(Dense(pivoting=True)) if size <= LARGEST_PIVOTED else np.nan
+    times = "".join(f"{time:10.0f}" for time in (by_pivots, dense(Dense()), by_sparse))
     print(f"{size:6} {band:5} {elimination.updates:9}{times}")
 
 

@@ -1,10 +1,11 @@
-"""Warm throughput as a multiple of Ipopt's, beside other peers and the floor.
+"""Warm throughput as a multiple of Ipopt's, in each way of calling the solver.
 
-python -m bench.speed.throughput               # every row, on JAX's default device or one core
-python -m bench.speed.throughput hs71 --quick  # one row, beside Ipopt alone
+python -m bench.speed.throughput            # every row, on JAX's default device or one core
+python -m bench.speed.throughput arm single
 """
 
 import argparse
+import warnings
 
 from bench import jobs
 
@@ -17,85 +18,67 @@ import jaxip  # noqa: E402
 from bench import timing  # noqa: E402
 from bench.models import workloads  # noqa: E402
 from bench.peers import solvers  # noqa: E402
-from bench.speed import floor  # noqa: E402
 
-ROWS = {
-    "hs71": lambda: workloads.hs71(8192),
+SINGLES = {
     "single": lambda: workloads.hs71(256),
-    "control-25": lambda: workloads.unicycle(5, 1024),
-    "control-100": lambda: workloads.unicycle(20, 256),
-    "power-flow": lambda: workloads.power_flow("case14_ieee", 256),
+    "single-quadrotor": lambda: workloads.application("quadrotor", 30, 4),
 }
-PEER_SECONDS = 1.0  # Peers solve one instance at a time, so a sample this long gives their rate.
-PILOT = 4
+WITH_GRADIENT = ("arm",)
 
 
-def ours(workload, batched):
-    """A timing of all instances, whose result is their objectives, successes and iterations."""
-    problem, x0, parameters, _ = workload
-    if batched:
-        timed = timing.measure(
-            lambda: jaxip.solve_batch(problem, x0, parameters, in_axes=(None, 0))
-        )
-        return timed._replace(result=_summary(timed.result))
-    solve, rows = jax.jit(lambda p: jaxip.solve(problem, x0, p)), list(jax.device_put(parameters))
-    timed = timing.measure(lambda: [jax.block_until_ready(solve(p)) for p in rows])
-    return timed._replace(result=np.transpose([_summary(each) for each in timed.result]))
-
-
-def _summary(solution):
-    return np.array([solution.objective, solution.success, solution.stats.iterations])
-
-
-def peer_seconds(name, workload, objectives):
-    """Per instance. Also the share of its sample on which the peer reaches our objective."""
-    pilot = solvers.measure(name, workload.symbolic, workload.parameters[:PILOT], repeats=0)
-    sample = workload.parameters[: max(PILOT, int(PILOT * PEER_SECONDS / pilot.warm))]
-    timed = solvers.measure(name, workload.symbolic, sample)
-    return timed.warm / len(sample), timing.agreement(objectives, timed.result)
-
-
-def compare(name, quick):
-    workload, batched = ROWS[name](), name != "single"
-    timed = ours(workload, batched)
-    (objectives, successes, iterations), each = timed.result, timed.warm / len(workload.parameters)
-    print(
-        f"== {name}: {successes.mean():.1%} succeed in {iterations.mean():.1f} iterations; "
-        f"first call {timed.first:.1f} s"
-    )
-    names = solvers.NAMES[:1] if quick else solvers.NAMES
-    rates = {"jaxip": (each, 1.0)} | {n: peer_seconds(n, workload, objectives) for n in names}
-    for solver, (seconds, same) in rates.items():
-        ratio = rates["Ipopt"][0] / seconds
-        print(f"{solver:10}{seconds * 1e6:9.1f} us {ratio:7.2f} x Ipopt, same objective {same:.0%}")
-    if not quick:
-        explain(each, iterations.mean(), floor.measure(workload, batched))
-
-
-def explain(each, iterations, stages):
-    parts = {
-        "floor": iterations * stages.floor,
-        "tests, solves and search": iterations * (stages.iteration - stages.floor),
-        "start and last test": stages.start + stages.iteration,
+def batch_calls(name, workload):
+    problem, x0, parameters = workload.problem, workload.x0, jax.device_put(workload.parameters)
+    mapped = jax.vmap(lambda p: jaxip.solve(problem, x0, p))
+    jitted, gradient = jax.jit(mapped), jax.jit(jax.grad(lambda p: (mapped(p).x ** 2).sum()))
+    calls = {
+        "solve_batch": lambda: jaxip.solve_batch(problem, x0, parameters, in_axes=(None, 0)),
+        "jit(vmap(solve))": lambda: jitted(parameters),
     }
-    parts["rare branches, idle slots, calls"] = each - sum(parts.values())
+    if name in WITH_GRADIENT:
+        calls["jit(grad(vmap(solve)))"] = lambda: gradient(parameters)
+    return calls, calls["solve_batch"]()
+
+
+def single_calls(_, workload):
+    solve = jax.jit(lambda p: jaxip.solve(workload.problem, workload.x0, p))
+    rows = list(jax.device_put(workload.parameters))
+
+    def one_by_one():
+        for p in rows:
+            solve(p).x.block_until_ready()
+
+    solutions = jax.tree.map(lambda *leaves: np.stack(leaves), *map(solve, rows))
+    return {"jit(solve)": one_by_one}, solutions
+
+
+def compare(name):
+    workload = (workloads.BATCHES | SINGLES)[name]()
+    calls, solutions = (single_calls if name in SINGLES else batch_calls)(name, workload)
+    ipopt, sample = solvers.prepare("Ipopt", workload)
+    seconds = timing.in_turns(calls | {"Ipopt": ipopt})
+    theirs = seconds.pop("Ipopt") / sample
+    good = timing.as_good(solutions.objective, ipopt())
     print(
-        f"floor {parts['floor'] * 1e6:.1f} us: jaxip takes {each / parts['floor']:.1f} times that"
+        f"{name}: {np.mean(solutions.success):.1%} succeed in "
+        f"{np.mean(solutions.stats.iterations):.1f} iterations, as good as Ipopt on {good:.0%}; "
+        f"Ipopt takes {theirs * 1e3:.2f} ms"
     )
-    print("; ".join(f"{part} {seconds / each:.0%}" for part, seconds in parts.items()), flush=True)
+    for call, total in seconds.items():
+        each = total / len(workload.parameters)
+        print(f"  {call:24}{each * 1e6:9.1f} us {theirs / each:7.1f} x Ipopt", flush=True)
 
 
 def main():
+    rows = [*workloads.BATCHES, *SINGLES]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("rows", nargs="*", default=ROWS, help=", ".join(ROWS))
-    parser.add_argument("--quick", action="store_true")
-    arguments = parser.parse_args()
+    parser.add_argument("rows", nargs="*", default=rows, help=", ".join(rows))
+    warnings.filterwarnings("ignore", category=FutureWarning)  # CasADi's, on NumPy calls.
     jax.config.update("jax_enable_x64", True)
-    print(f"jaxip runs on {jax.devices()[0].device_kind}, and the peers on one core.")
-    for name in arguments.rows:
-        compare(name, arguments.quick)
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, and Ipopt on one core.")
+    for name in parser.parse_args().rows:
+        compare(name)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from jaxip.api.options import Choices
 from jaxip.engine.driver import Driver
+from jaxip.linalg.condensed import LARGEST_WITHOUT_LAPACK
 from jaxip.linalg.dense import Dense
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.sparse.matrix import Pattern
@@ -25,7 +26,7 @@ from jaxip.model.sparsity import structure
 # The crossovers come from `python -m bench.speed.crossover`.
 LARGEST_ALWAYS_DENSE = 32  # Variables and rows.
 UPDATE_COST = 30.0  # One update of the sparse factorisation, in multiplications by LAPACK.
-PIVOTED_COST = 30.0  # Likewise for one multiplication of the pivoted factorisation.
+LARGEST_PIVOTED = 64
 MOST_UPDATES = 2e8  # Their indices take 16 bytes each.
 LARGEST_DENSE = 20_000
 STEP_OVERHEAD = 4.0  # One step of a sweep costs as much as this many updates of one instance.
@@ -59,8 +60,17 @@ def assemble(program: Program, parameters: Parameters, choices: Choices, batched
         for_steps = choices.linear_solver or Dense()
     else:
         for_steps = solver(not hessian.learns)
+
     # Derivatives need the true Hessian, whose pattern is sought only if they are asked for.
-    for_derivatives = functools.partial(solver, True)
+    def for_derivatives() -> LinearSolver:
+        found = solver(True)
+        # They take one factorisation, which can afford to be the most accurate.
+        return (
+            Dense(pivoting=True)
+            if found == Dense() and program.kkt_size <= LARGEST_PIVOTED
+            else found
+        )
+
     method = method if isinstance(method, GradientFlow) else Restoring(method)
     return Driver(program, method, for_steps, hessian, for_derivatives, choices.logger)
 
@@ -74,8 +84,9 @@ def _from_patterns(
 ) -> LinearSolver:
     """`Sparse` for these patterns if it was `chosen`, or if it costs less than `Dense`."""
     n, size = program.variables, program.kkt_size
-    dense_cost = size**3 * PIVOTED_COST if Dense().pivots(size) else n**2 * (size - 2 * n / 3)
-    budget = min(MOST_UPDATES, np.inf if chosen else dense_cost / UPDATE_COST)
+    dense_cost = n**2 * (size - 2 * n / 3)
+    update_cost = UPDATE_COST if n > LARGEST_WITHOUT_LAPACK else 1.0
+    budget = min(MOST_UPDATES, np.inf if chosen else dense_cost / update_cost)
     if chosen and size**3 <= budget:
         # What the analysis could not see into counts as dense.
         hessian = sparse.csr_array(np.ones((n, n), bool)) if hessian is None else hessian

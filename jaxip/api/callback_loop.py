@@ -1,43 +1,79 @@
 """Run the driver's loop from Python, so that a caller sees each iterate and can end the solve."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxip.api import compilation
-from jaxip.api.options import read
+from jaxip.api.options import Choices
+from jaxip.api.sharing import Guess, Shared
+from jaxip.batching.dispatch import Runner
+from jaxip.engine.driver import Driver, Instance
+from jaxip.engine.settings import Settings
 from jaxip.problem import Problem
-from jaxip.report import iteration_table
+from jaxip.report import iteration_table, progress_bar
 from jaxip.solution import Solution
 from jaxip.status import Status
 from jaxip.tracing.arrays import count, in_full_precision
 
 
+class _Steps(NamedTuple):
+    """The driver's parts, each compiled on its own."""
+
+    start: Callable[..., Any]
+    advance: Callable[..., Any]
+    finish: Callable[..., Any]
+
+
 def solve(
-    problem: Problem, x0: np.ndarray, wants_more: Callable[[np.ndarray, int], bool], **options: Any
+    problem: Problem,
+    x0: np.ndarray,
+    wants_more: Callable[[np.ndarray, int], bool],
+    choices: Choices,
+    settings: Settings,
+    will_change: Guess,
 ) -> Solution:
     """What `jaxip.solve` gives for a vector, but ended once `wants_more(x, iteration)` fails."""
-    choices, settings = read(**options)
     arrays, layout = compilation.split(x0, (), choices, trace_ints=True)
-    driver, instance = in_full_precision(compilation.set_up)(
-        problem, layout, arrays, settings, False
-    )
-    advance = compilation.jit(driver.advance, eager=True)
-    state, seen = compilation.jit(driver.start, eager=True)(instance), 0
-    # As in `Driver.run`, every iteration counts toward `max_iter` or reaches a verdict.
+    shared, arrays = compilation.shared(problem, layout, arrays, will_change)
+    _, parameters, first = compilation.trace(shared, layout, arrays)
+    instance = Instance(parameters, first, settings.typed(shared.program.dtype))
+    steps = _steps(shared, layout, arrays, settings)
+    state, seen = steps.start(instance), 0
+    # As in the driver's routine, every iteration counts toward `max_iter` or reaches a verdict.
     while state.running:
-        state = advance(instance, state)
+        state = steps.advance(instance, state)
         if state.stats.iterations > seen:
-            seen = int(state.stats.iterations)
-            x = np.asarray(state.iterate.primal)[: x0.size] * np.asarray(
-                state.form.scales.variables
-            )
-            if not wants_more(x, seen):
+            seen, units = int(state.stats.iterations), np.asarray(state.form.scales.variables)
+            if not wants_more(np.asarray(state.iterate.primal)[: x0.size] * units, seen):
                 state = state._replace(verdict=count(Status.MAX_ITERATIONS))
-    solution = compilation.jit(driver.finish, eager=True)(instance, state).solution(driver.program)
+    solution = steps.finish(instance, state)
     if choices.logger.verbose:
         jax.effects_barrier()
         iteration_table.print_summary(solution)
     return solution
+
+
+def _steps(
+    shared: Shared, layout: compilation.Layout, arrays: compilation.Arrays, settings: Settings
+) -> _Steps:
+    key = _Steps, layout
+    if key not in shared._compiled:
+        if layout.choices.logger.verbose:
+            progress_bar.announce_compilation()
+        driver, _ = in_full_precision(compilation.set_up)(shared, layout, arrays, settings, False)
+        parts = driver.start, driver.advance, functools.partial(_solution, driver)
+        runner = compilation.runner(driver)
+        shared._compiled[key] = _Steps(*(_compiled(runner, part) for part in parts))
+    return shared._compiled[key]
+
+
+def _solution(driver: Driver, instance: Instance, state: Any) -> Solution:
+    return driver.finish(instance, state).solution(driver.program)
+
+
+def _compiled(runner: Runner, part: Callable[..., Any]) -> Callable[..., Any]:
+    return compilation.jit(lambda *inputs: runner.call(lambda a: part(*a), inputs), eager=True)

@@ -7,23 +7,32 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxip.api.assembly import assemble
+from jaxip.api import sharing
+from jaxip.api.assembly import LARGEST_ALWAYS_DENSE, assemble
 from jaxip.api.options import Choices
+from jaxip.api.sharing import Guess, Shared
+from jaxip.batching.dispatch import Runner
 from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.settings import Settings
 from jaxip.engine.start import Start, Warm
+from jaxip.linalg.condensed import LARGEST_WITHOUT_LAPACK
+from jaxip.linalg.dense import Dense
 from jaxip.linalg.vectors import all_finite
 from jaxip.model import flat, inputs, program
 from jaxip.model.inputs import Skeleton
 from jaxip.problem import Problem
+from jaxip.report import progress_bar
 from jaxip.solution import Solution
 from jaxip.status import Status
+from jaxip.tracing import shards
 from jaxip.tracing.arrays import PyTree, in_full_precision
 from jaxip.tracing.loops import varying
 
 T = TypeVar("T")
+Traceable = Problem | Shared
 
 # A solve is hundreds of small kernels. XLA's older CPU emitter compiles them three times faster,
 # and its own loops sum faster than the library that it would call.
@@ -40,6 +49,8 @@ class Arrays(NamedTuple):
     x: list[Any]
     warm: Solution | None
     arguments: list[Any]
+    constants: Any = None
+    """Those that a `Shared` problem is passed."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +73,7 @@ def split(
 
 
 def set_up(
-    problem: Problem, layout: Layout, arrays: Arrays, settings: Settings, batched: bool
+    problem: Traceable, layout: Layout, arrays: Arrays, settings: Settings, batched: bool
 ) -> tuple[Driver, Instance]:
     """Trace the problem for one instance, and choose how to solve it."""
     traced, parameters, start = trace(problem, layout, arrays)
@@ -71,13 +82,23 @@ def set_up(
     return assemble(traced, parameters, layout.choices, batched), instance
 
 
+def runner(driver: Driver, staged: bool = False) -> Runner:
+    program, solver = driver.program, driver.solver
+    # Within a user's program, a solve is likely to run often enough to repay its compilation.
+    small = solver == Dense() and program.kkt_size <= LARGEST_ALWAYS_DENSE
+    large = solver == Dense() and program.variables > LARGEST_WITHOUT_LAPACK
+    return Runner(solver.entries(program.kkt_size), large, one_kernel=small and staged)
+
+
 def trace(
-    problem: Problem, layout: Layout, arrays: Arrays
+    problem: Traceable, layout: Layout, arrays: Arrays
 ) -> tuple[program.Program, program.Parameters, Start]:
     if arrays.warm is not None and jnp.ndim(arrays.warm.status):
         raise ValueError("`x0` is a batch of solutions. Pass it to `solve_batch` with its axis.")
     arrays = varying(arrays)
     start = flat_start(arrays)
+    if isinstance(problem, Shared):
+        return problem.program, [*arrays.arguments, arrays.constants], start
     shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), start.x.dtype) for leaf in arrays.x]
     traced, captured = program.trace(
         problem, start.x, shapes, layout.x, arrays.arguments, layout.arguments
@@ -111,6 +132,35 @@ def _check_warm_start(earlier: Solution | None, traced: program.Program) -> None
         )
 
 
+def nothing_changes(*_: Any) -> bool:
+    return False
+
+
+def shared(
+    problem: Problem, layout: Layout, arrays: Arrays, will_change: Guess
+) -> tuple[Shared, Arrays]:
+    """The stand-in for a problem that is called eagerly. It is traced once per types of input."""
+
+    def one_instance(leaf: Any) -> Any:
+        if not inputs.is_stack(leaf):
+            return jax.typeof(leaf)
+        kind = jax.typeof(leaf.array)
+        return kind.update(shape=tuple(np.delete(kind.shape, leaf.axis).tolist()), sharding=None)
+
+    x, arguments = (tuple(map(one_instance, part)) for part in (arrays.x, arrays.arguments))
+    key = Shared, layout.x, layout.arguments, x, arguments, jax.enable_x64.value
+
+    def find(x: list[Any], arguments: list[Any]) -> None:
+        traced = trace(problem, layout, Arrays(x, None, arguments))[0]
+        with jax.core.eval_context():
+            problem._compiled[key] = sharing.share(traced, will_change)
+
+    if key not in problem._compiled:
+        jax.make_jaxpr(in_full_precision(find))(list(x), list(arguments))
+    stand_in, constants = problem._compiled[key]
+    return stand_in, arrays._replace(constants=constants)
+
+
 def run(
     problem: Problem,
     body: Callable[..., T],
@@ -119,8 +169,11 @@ def run(
     choices: Choices,
     *traced: PyTree,
     prints: bool = False,
+    will_change: Guess | None = nothing_changes,
 ) -> T:
-    """Call `body(problem, layout, arrays, *traced)`, compiled once per problem.
+    """Call `body(problem, layout, arrays, *traced)`, compiled once per structure of problem.
+
+    `will_change` guesses which constants to pass. If it is `None`, the problem shares nothing.
 
     Python integers among `args` are traced, so that a loop over them compiles once. If the
     problem turns out to need their values, as sizes or in branches, they become static.
@@ -134,11 +187,20 @@ def run(
 
     def attempt(trace_ints: bool) -> Any:
         arrays, layout = split(x0, args, choices, trace_ints)
-        eager = is_eager()
-        key = (body, layout, eager)
-        compiled = cache.get(key) or jit(functools.partial(body, problem, layout), eager)
-        if layout.x.immutable and layout.arguments.immutable:
-            cache[key] = compiled
+        eager, lasting = is_eager(), layout.x.immutable and layout.arguments.immutable
+        owner: Traceable = problem
+        if eager and lasting and will_change and not shards.mesh_of(arrays):
+            owner, arrays = shared(problem, layout, arrays, will_change)
+
+        def announced(*inputs: Any) -> T:
+            if prints:
+                progress_bar.announce_compilation()
+            return body(owner, layout, *inputs)
+
+        key = (body, layout, eager, prints)
+        compiled = owner._compiled.get(key) or jit(announced, eager)
+        if lasting:
+            owner._compiled[key] = compiled
         result = compiled(arrays, *traced)
         if prints and eager:
             jax.effects_barrier()
@@ -169,6 +231,11 @@ def is_eager() -> bool:
     current = get_opaque_trace_state()
     with jax.core.eval_context():
         return current == get_opaque_trace_state()
+
+
+def is_staged() -> bool:
+    """Whether operations are being collected into a program, as under `jit`."""
+    return not is_eager() and isinstance(jax.lax.optimization_barrier(False), jax.core.Tracer)
 
 
 @functools.cache

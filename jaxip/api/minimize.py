@@ -9,17 +9,20 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from jaxip.api import callback_loop, scipy_problem
+from jaxip.api import callback_loop, compilation, scipy_problem, sharing, solve
+from jaxip.api.assembly import LARGEST_ALWAYS_DENSE
+from jaxip.api.options import read
 from jaxip.api.scipy_order import also_in_scipy_order
 from jaxip.api.scipy_problem import warn
-from jaxip.api.solve import solve
-from jaxip.model import flat, limits
+from jaxip.model import derivatives, flat
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.finite_difference import FiniteDifference
 from jaxip.model.hessians.quasi_newton import BFGS, SR1
+from jaxip.model.program import Program
 from jaxip.problem import Problem
 from jaxip.solution import Solution
-from jaxip.tracing import closures, reversal
+from jaxip.tracing import closures
+from jaxip.tracing.arrays import scalar
 
 STOPPED_BY_CALLBACK = 99  # SciPy's status for it.
 DIFFERENCE_SCHEMES = ("2-point", "3-point", "cs")
@@ -49,7 +52,8 @@ def minimize(
     """Minimise `fun`, with the arguments of `scipy.optimize.minimize`, or as its `method=`.
 
     The functions must be written with `jax.numpy`. The solve is in float64 whatever JAX's setting
-    is, and compiles at every call. What cannot be honoured gives an `OptimizeWarning`.
+    is. Calls whose functions differ only in their numbers compile once. What cannot be honoured
+    gives an `OptimizeWarning`.
 
     If the fourth positional argument is a method or its name, those after it are read in SciPy's
     order: `jac`, `hess`, `hessp`, `bounds`, `constraints`, `tol`, `callback`, `options`.
@@ -88,7 +92,7 @@ def minimize(
     x0, args = np.atleast_1d(np.asarray(x0, float)), args if isinstance(args, tuple) else (args,)
     given = {"method": method, "hessian": _hessian(hess, hessp), "tol": tol}
     chosen = _options(given | (options or {}) | more_options)
-    with closures.in_float64():
+    with closures.in_float64(sharing.forget):
         return _solve(
             scipy_problem.problem(fun, jac, args, x0, bounds, constraints), x0, callback, chosen
         )
@@ -97,14 +101,24 @@ def minimize(
 def _solve(
     problem: Problem, x0: np.ndarray, callback: Callable[..., Any] | None, chosen: dict[str, Any]
 ) -> optimize.OptimizeResult:
+    choices, settings = read(**chosen)
     if callback is None:
-        return _result(problem, solve(problem, x0, **chosen))
+        return _result(problem, solve.run(problem, x0, (), choices, settings, _may_change))
     watcher = _Watcher(problem, callback)
-    result = _result(problem, callback_loop.solve(problem, x0, watcher.wants_more, **chosen))
+    solution = callback_loop.solve(problem, x0, watcher.wants_more, choices, settings, _may_change)
+    result = _result(problem, solution)
     if watcher.stopped:
         message = "`callback` raised `StopIteration`."
         result.update(success=False, status=STOPPED_BY_CALLBACK, message=message)
     return result
+
+
+def _may_change(program: Program, _: str, value: np.ndarray) -> bool:
+    """SciPy's users close over their data. Only a large problem gains from knowing its zeros."""
+    worth_knowing = np.isinf(value).all() or (
+        program.kkt_size > LARGEST_ALWAYS_DENSE and value.ndim and not value.all()
+    )
+    return not worth_knowing
 
 
 def _options(given: dict[str, Any]) -> dict[str, Any]:
@@ -132,7 +146,7 @@ class _Watcher:
     """Calls a callback in whichever of SciPy's three ways its signature asks for."""
 
     def __init__(self, problem: Problem, callback: Callable[..., Any]) -> None:
-        self.measure = jax.jit(functools.partial(_measure, problem))
+        self.problem = problem
         self.callback, self.stopped = callback, False
         try:
             parameters = dict(inspect.signature(callback).parameters)
@@ -156,7 +170,7 @@ class _Watcher:
 
     def state(self, x: np.ndarray, iteration: int) -> optimize.OptimizeResult:
         """The fields of the result, and the same under the names that `trust-constr` gives them."""
-        value, gradient, rows, violation = jax.tree.map(np.array, self.measure(x))
+        value, gradient, rows, violation = _measure(self.problem, x)
         state = optimize.OptimizeResult(
             x=x, fun=float(value), jac=gradient, maxcv=float(violation), nit=iteration
         )
@@ -164,27 +178,25 @@ class _Watcher:
         return state
 
 
-def _value_and_gradient(problem: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    def objective(x: jax.Array) -> jax.Array:
-        return problem.objective(x)[0]
-
-    if reversal.reverses(objective, x):
-        return jax.value_and_grad(objective)(x)
-    return objective(x), jax.jacfwd(objective)(x)
-
-
-def _measure(problem: Any, x: jax.Array) -> tuple[Any, ...]:
+def _measure(problem: Problem, x: Any) -> tuple[Any, ...]:
     """The objective, its gradient, each constraint's values, and their largest violation."""
-    value, gradient = _value_and_gradient(problem, x)
-    rows = problem.ineq(x)
-    shapes = [jax.ShapeDtypeStruct(row.shape, x.dtype) for row in rows]
-    lower, upper = limits.read(problem.ineq_bounds, shapes, "ineq_bounds", "ineq", x.dtype)
-    values = flat.flatten(rows, x.dtype)
-    return value, gradient, rows, abs(values - values.clip(lower, upper)).max(initial=0.0)
+    found = compilation.run(problem, _measure_traced, x, (), read()[0], will_change=_may_change)
+    return jax.tree.map(np.array, found)
+
+
+def _measure_traced(
+    problem: compilation.Traceable, layout: compilation.Layout, arrays: compilation.Arrays
+) -> tuple[Any, ...]:
+    program, parameters, (x, _) = compilation.trace(problem, layout, arrays)
+    objective = functools.partial(program.objective, parameters)
+    value, gradient = derivatives.gradient(objective, x, scalar(1, x), program.objective.mode)
+    rows, limits = program.rows(parameters, x), program.limits(parameters)[:, x.size :]
+    violation = abs(rows - rows.clip(*limits)).max(initial=0.0)
+    return value, gradient, flat.unflatten(rows, program.shapes["ineq"]), violation
 
 
 def _result(problem: Problem, solution: Solution) -> optimize.OptimizeResult:
-    gradient = jax.jit(lambda x: _value_and_gradient(problem, x)[1])(solution.x)
+    gradient = _measure(problem, np.asarray(solution.x))[1]
     solution = jax.tree.map(np.array, solution)
     multipliers, iterations = solution.multipliers, int(solution.stats.iterations)
     on_bounds = [] if problem.bounds is None else [multipliers.upper - multipliers.lower]

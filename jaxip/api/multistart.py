@@ -114,7 +114,11 @@ class _Starts:
     count: int
 
     def __call__(
-        self, problem: Problem, layout: compilation.Layout, arrays: compilation.Arrays, key: Array
+        self,
+        problem: compilation.Traceable,
+        layout: compilation.Layout,
+        arrays: compilation.Arrays,
+        key: Array,
     ) -> list[Array]:
         program, parameters, start = compilation.trace(problem, layout, arrays)
         parameters, x = lax.stop_gradient((parameters, start.x))

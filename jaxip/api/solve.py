@@ -5,20 +5,22 @@ import functools
 from typing import Any
 
 from jaxip.api import compilation, options
+from jaxip.api.assembly import LARGEST_ALWAYS_DENSE
+from jaxip.api.options import Choices
+from jaxip.api.sharing import Guess
 from jaxip.engine import sensitivity
-from jaxip.engine.driver import Instance
-from jaxip.engine.outcome import Outcome
 from jaxip.engine.settings import Settings
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.methods.protocol import Method
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.inputs import as_point
+from jaxip.model.program import Program
 from jaxip.problem import Problem
 from jaxip.report import iteration_table
 from jaxip.solution import Solution
-from jaxip.tracing import kernels
 from jaxip.tracing.arrays import PyTree
 from jaxip.tracing.host import on_host
+from jaxip.tracing.loops import varying
 
 
 def solve(
@@ -37,7 +39,7 @@ def solve(
     """Find a local minimum of `problem`, starting from `x0`.
 
     This is a pure function, which works under `jit`, `vmap`, `scan`, `grad`, `jvp`, `shard_map`
-    and `jax.export`. Called eagerly, it compiles once per problem and shapes.
+    and `jax.export`. Called eagerly, it compiles once per structure of problem and shapes.
 
     Args:
         problem: The objective, the constraints and the limits.
@@ -72,31 +74,40 @@ def solve(
         history=history,
         verbose=verbose,
     )
-    body = _Single(one_kernel=not compilation.is_eager())
-    return compilation.run(problem, body, as_point(x0), args, choices, settings, prints=verbose)
+    return run(problem, as_point(x0), args, choices, settings, _data_of_a_small_problem)
+
+
+def run(
+    problem: Problem, x0: PyTree, args: tuple, choices: Choices, settings: Settings, guess: Guess
+) -> Solution:
+    body, prints = _Single(compilation.is_staged()), choices.logger.verbose
+    return compilation.run(
+        problem, body, x0, args, choices, settings, prints=prints, will_change=guess
+    )
+
+
+def _data_of_a_small_problem(program: Program, part: str, value: Any) -> bool:
+    """A single small solve is hardly slower for not knowing these."""
+    return program.kkt_size <= LARGEST_ALWAYS_DENSE and part != "limits" and bool(value.any())
 
 
 @dataclasses.dataclass(frozen=True)
 class _Single:
     """The function to compile."""
 
-    one_kernel: bool
-    """One kernel runs faster but compiles slower, which pays inside a user's own program."""
+    staged: bool
 
     def __call__(
         self,
-        problem: Problem,
+        problem: compilation.Traceable,
         layout: compilation.Layout,
         arrays: compilation.Arrays,
         settings: Settings,
     ) -> Solution:
         driver, instance = compilation.set_up(problem, layout, arrays, settings, batched=False)
-
-        def run(instance: Instance) -> Outcome:
-            loop = functools.partial(driver.run, instance)
-            return kernels.as_one(loop) if self.one_kernel else loop()
-
-        rule = functools.partial(sensitivity.tangent, driver)
+        runner = compilation.runner(driver, self.staged)
+        run = functools.partial(runner.run, driver.routine(varying(instance)))
+        rule = functools.partial(sensitivity.tangent, driver, runner.call)
         solution = sensitivity.differentiable(run, rule)(instance).solution(driver.program)
         if driver.logger.verbose:
             on_host(iteration_table.print_summary, solution)

@@ -7,12 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 
-from jaxip.api import compilation
+from jaxip.api import chunks, compilation
 from jaxip.api.options import read
-from jaxip.batching import sharding, slots
+from jaxip.batching import sharding, slots, tangents
 from jaxip.engine import sensitivity
 from jaxip.engine.settings import Settings
 from jaxip.model import inputs
@@ -24,6 +25,7 @@ from jaxip.solution import Solution
 from jaxip.tracing import shards
 from jaxip.tracing.arrays import PyTree
 from jaxip.tracing.host import on_host
+from jaxip.tracing.loops import varying
 
 
 def solve_batch(
@@ -35,7 +37,7 @@ def solve_batch(
     progress: bool = False,
     **options: Any,
 ) -> Solution:
-    """What `jax.vmap(solve, in_axes)` gives over `(x0, *args)`, faster and in bounded memory.
+    """What `jax.vmap(solve, in_axes)` gives over `(x0, *args)`, on any devices and with a bar.
 
     Args:
         problem: The objective, the constraints and the limits.
@@ -62,13 +64,22 @@ def solve_batch(
     batch = _Batch(mesh, bool(progress), bool(options.pop("verbose", False)))
     choices, settings = read(**options)
     operands = (inputs.as_point(x0), *args)
-    x0, *marked = _mark(operands, in_axes)
-    prints = batch.progress or batch.verbose
-    return compilation.run(problem, batch, x0, tuple(marked), choices, settings, prints=prints)
+    marked, total = _mark(operands, in_axes)
+    prints, on_one_device = batch.progress or batch.verbose, not (mesh or shards.mesh_of(marked))
+
+    def solve(marked: tuple[PyTree, ...], count: Any) -> Solution:
+        guess = compilation.nothing_changes if on_one_device else None
+        call = problem, batch, marked[0], marked[1:], choices, settings, count
+        return compilation.run(*call, prints=prints, will_change=guess)
+
+    is_local = compilation.is_eager() and on_one_device and jax.default_backend() == "cpu"
+    if is_local and total and not (prints or choices.logger.length):
+        return chunks.solve(solve, marked, total)
+    return solve(marked, None)
 
 
-def _mark(operands: tuple[PyTree, ...], in_axes: Any) -> tuple[PyTree, ...]:
-    """`operands` with each batched array wrapped in a `Stack`."""
+def _mark(operands: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, ...], int]:
+    """`operands` with each batched array wrapped in a `Stack`, and the size of the batch."""
     prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
     try:
         axes = jax.tree.broadcast(prefix, operands, is_leaf=lambda axis: axis is None)
@@ -98,7 +109,7 @@ def _mark(operands: tuple[PyTree, ...], in_axes: Any) -> tuple[PyTree, ...]:
             f"`in_axes` must pick batch axes of one size, but picks {sizes or 'none'}. "
             "Give None for what the instances share."
         )
-    return marked
+    return marked, max(sizes.values())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,11 +122,14 @@ class _Batch:
 
     def __call__(
         self,
-        problem: Problem,
+        problem: compilation.Traceable,
         layout: compilation.Layout,
         arrays: compilation.Arrays,
         settings: Settings,
+        count: jax.Array | None,
     ) -> Solution:
+        """Only the first `count` instances are solved, if that is given."""
+
         def each(function: Callable[[Any], Any]) -> compilation.Arrays:
             return jax.tree.map(function, arrays, is_leaf=inputs.is_stack)
 
@@ -126,7 +140,7 @@ class _Batch:
 
         def solve(operands: tuple[compilation.Arrays, Settings]) -> Solution:
             report = _reporter(total, mesh) if self.progress else None
-            return _solve_in_slots(problem, layout, *operands, flags, report)
+            return _solve_in_slots(problem, layout, *operands, flags, slots.Extras(count, report))
 
         if mesh is None:
             solution = solve((stacked, settings))
@@ -151,15 +165,19 @@ def _reporter(total: int, mesh: Mesh | AbstractMesh | None) -> slots.Report:
 
 
 def _solve_in_slots(
-    problem: Problem,
+    problem: compilation.Traceable,
     layout: compilation.Layout,
     stacked: compilation.Arrays,
     settings: Settings,
     flags: compilation.Arrays,
-    report: slots.Report | None,
+    extras: slots.Extras,
 ) -> Solution:
-    example = slots.example(stacked, flags)
+    def one(leaf: jax.Array, wide: bool) -> jax.Array:
+        return jnp.zeros_like(leaf, shape=leaf.shape[1:]) if wide else leaf
+
+    example = jax.tree.map(one, stacked, flags)
     driver, instance = compilation.set_up(problem, layout, example, settings, batched=True)
+    routine, runner = driver.routine(varying(instance)), compilation.runner(driver)
     batched = jax.tree.map(lambda _: False, instance)
     captured = instance.parameters[len(stacked.arguments) :]
     instance = instance._replace(parameters=[*stacked.arguments, *captured])
@@ -168,5 +186,10 @@ def _solve_in_slots(
         axes = jax.tree.map(lambda wide: 0 if wide else None, flags)
         instance = instance._replace(start=jax.vmap(compilation.flat_start, (axes,))(stacked))
         batched = batched._replace(start=jax.tree.map(lambda _: True, instance.start))
-    pool = slots.Slots(driver, batched, _size(stacked, flags), report)
-    return sensitivity.differentiable(pool.run, pool.tangent)(instance).solution(driver.program)
+    run = functools.partial(runner.run, routine, batched=batched, extras=extras)
+    if extras.wanted is not None:  # The call is eager, so it needs no derivative.
+        return run(instance).solution(driver.program)
+    rule = functools.partial(sensitivity.tangent, driver, runner.call)
+    width = runner.width(_size(stacked, flags), jax.default_backend() == "cpu")
+    push = functools.partial(tangents.in_chunks, rule, batched, width)
+    return sensitivity.differentiable(run, push)(instance).solution(driver.program)

@@ -14,7 +14,7 @@ from jaxip.methods.parts.iterate import Iterate, inward
 from jaxip.methods.protocol import Context
 from jaxip.model.standard import Linearization
 from jaxip.tracing.arrays import epsilon, flag, scalar
-from jaxip.tracing.loops import rarely
+from jaxip.tracing.branches import rarely
 
 INDEPENDENT = 100.0  # Rows must be farther from dependent than this many times their error.
 

@@ -22,7 +22,7 @@ ROUNDING = 4.0  # A sum is known only to this many rounding errors of its larges
 CANCELLATION = 0.1  # and never better than to this many.
 LOOSE, LOOSE_ROW = 256.0, 4.0  # A force, and a row, may lose this much more before they are done.
 RESOLVED = 0.45  # Rounding is no excuse if it blurs the objective beyond this power of its error.
-BARRIER_SHARE = 0.1  # Of the complementarity that `tol` allows.
+BARRIER_SHARE = 1e-3  # Of the complementarity that `tol` allows.
 LEAST_TERM = 1e-3  # In a row, a variable near zero counts with this share of its unit.
 VANISHED_ROW = 0.5  # The terms of a row whose slopes vanish, as a power of the rounding error.
 
@@ -80,13 +80,15 @@ def measure(
 
     limits = jnp.pad(form.limits[:, n:], ((0, 0), (model.program.equalities, 0)))
     row_gaps = stack([local.rows - limits[0], limits[1] - local.rows])
-    violations = jnp.maximum(-jnp.min(row_gaps, axis=0), 0.0 * local.rows)
+    violations = jnp.where(
+        jnp.isfinite(local.rows), jnp.maximum(-jnp.min(row_gaps, axis=0), 0.0), jnp.nan
+    )
     primal, row_noise = _of_rows(form, local, iterate.primal[:n], violations)
 
     forces = local.lagrangian_gradient(iterate.multipliers)[:n]
     net_duals = jnp.where(free, inward(iterate.duals)[:n], forces)
     net = jnp.where(free, forces - net_duals, 0.0)
-    dual, noise = _of_forces(form, local, iterate.primal[:n], own, net, steepest)
+    dual, noise = _of_forces(form, local, iterate, own, net, steepest)
 
     row_gaps = jnp.maximum(jnp.abs(row_gaps) - row_noise[None, :], 0.0)
     work, by_work, slackness = _of_limits(form, local, iterate, own, row_gaps, smoothing)
@@ -135,10 +137,10 @@ def _of_rows(form: Form, local: Linearization, x: Array, violations: Array) -> t
 
 
 def _of_forces(
-    form: Form, local: Linearization, x: Array, own: Sizes, net: Array, steepest: Array
+    form: Form, local: Linearization, iterate: Iterate, own: Sizes, net: Array, steepest: Array
 ) -> tuple[Error, Array]:
     """The error in stationarity, and the rounding error of each variable's net force."""
-    free, rounding = form.free[: x.size], epsilon(x)
+    x, free, rounding = iterate.primal[: net.size], form.free[: net.size], epsilon(net)
     to_user = 1.0 / (form.scales.objective * form.scales.variables)
     # Huge multipliers can cancel by luck, which proves nothing.
     doubt = jnp.maximum(jnp.abs(net), CANCELLATION * rounding * own.largest_terms)
@@ -147,7 +149,9 @@ def _of_forces(
     noise = ROUNDING * rounding * jnp.maximum(own.applied, own.stiffness)
     blur = largest(jnp.where(free, noise * sizes.of_variables(x), 0.0))
     value = jnp.abs(local.objective)
-    resolved = (blur <= rounding**RESOLVED * value) | (value <= LOOSE * rounding * blur)
+    # An objective whose least value is zero is kept from it by rounding, and by the barrier.
+    zero = LOOSE * rounding * jnp.maximum(blur, largest(iterate.barrier) ** 2 / blur)
+    resolved = (blur <= rounding**RESOLVED * value) | (value <= zero)
     return Error(
         largest(doubt / own.forces[: x.size]),
         largest(by_forces),

@@ -9,7 +9,8 @@ from jaxip.engine.optimality import Errors
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.model.standard import Linearization, Model, Scales
-from jaxip.tracing.arrays import count, epsilon, scalar, select
+from jaxip.tracing.arrays import count, epsilon, flag, scalar, select
+from jaxip.tracing.branches import rarely
 
 ACCEPTABLE = 100.0  # Times `tol`.
 ACCEPTABLE_PATIENCE = 20  # Iterations without halving the error.
@@ -131,8 +132,14 @@ def unbounded(
 ) -> Array:
     """Whether the objective has run off along points that are feasible to within rounding."""
     x, scales = model.variables(iterate.primal), model.form.scales
-    depth, distance = -errors.objective * first.objective, x * scales.variables / first.variables
-    fallen = depth / jnp.maximum(1.0, first.objective) > UNBOUNDED_OBJECTIVE
-    diverged = (largest(distance) > DIVERGED_POINT) & (depth > DIVERGED_OBJECTIVE)
-    rounding = ROW_ROUNDING * epsilon(x) * local.jacobian.inner.row_sizes(jnp.abs(x))
-    return (fallen | diverged) & jnp.all(errors.violations <= tolerance + rounding / scales.rows)
+    depth = -errors.objective * first.objective
+
+    def look() -> Array:
+        fallen = depth / jnp.maximum(1.0, first.objective) > UNBOUNDED_OBJECTIVE
+        diverged = largest(x * scales.variables / first.variables) > DIVERGED_POINT
+        rounding = ROW_ROUNDING * epsilon(x) * local.jacobian.inner.row_sizes(jnp.abs(x))
+        return (fallen | diverged) & jnp.all(
+            errors.violations <= tolerance + rounding / scales.rows
+        )
+
+    return rarely(depth > DIVERGED_OBJECTIVE, look, flag(False))

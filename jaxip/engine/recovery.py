@@ -19,17 +19,12 @@ from jaxip.tracing.arrays import count, join, scalar, select
 FAR_ASIDE = 0.5  # The step aside of any restart but the first.
 
 
-def follow(decision: Decision, model: Model, before: State, state: State, stepped: Array) -> State:
-    """`state`, which the iteration from `before` led to, changed as was decided."""
+def record(decision: Decision, before: State, state: State, stepped: Array) -> State:
+    """`state`, which the iteration from `before` led to, with what was decided."""
     status, verdict, retreat, restart, doubt, report = decision
-    halfway = jax.tree.map(lambda a, b: (a + b) / 2, before.previous, before.iterate)
-    iterate = select(retreat, halfway, select(status != NONE, before.iterate, state.iterate))
-    state = _to_best(state._replace(iterate=iterate), restart | (verdict != NONE))
     moved = retreat | (restart & ~stepped)
     return state._replace(
-        iterate=select(restart, _cold_start(model, state), state.iterate),
-        previous=select(restart, state.iterate, state.previous),
-        progress=select(restart, state.progress.restarted(), state.progress),
+        iterate=select(status != NONE, before.iterate, state.iterate),
         estimate_multipliers=state.estimate_multipliers | restart,
         doubted=doubt,
         doubts=state.doubts + count(doubt),
@@ -39,6 +34,19 @@ def follow(decision: Decision, model: Model, before: State, state: State, steppe
         stats=tally(state.stats, iterations=moved, evaluations=moved),
         report=report,
     )
+
+
+def move(decision: Decision, model: Model, before: State, state: State, tol: Array) -> State:
+    """Go halfway back, to the best point, or to a new start beside that, as was decided."""
+    halfway = jax.tree.map(lambda a, b: (a + b) / 2, before.previous, before.iterate)
+    state = state._replace(iterate=select(decision.retreat, halfway, state.iterate))
+    state = _to_best(state, decision.restart | (decision.verdict != NONE))
+    restarted = state._replace(
+        iterate=_cold_start(model, state, tol),
+        previous=state.iterate,
+        progress=state.progress.restarted(),
+    )
+    return select(decision.restart, restarted, state)
 
 
 def _to_best(state: State, wanted: Array) -> State:
@@ -53,12 +61,15 @@ def _to_best(state: State, wanted: Array) -> State:
     )
 
 
-def _cold_start(model: Model, state: State) -> Iterate:
-    """A new first iterate, aside of the present one."""
+def _cold_start(model: Model, state: State, tol: Array) -> Iterate:
+    """A new first iterate, aside of the present one or of the very first."""
     form, n, last = state.form, model.program.variables, state.iterate
     model, restarts = dataclasses.replace(model, form=form), state.progress.restarts
-    length = jnp.where(restarts > 0, FAR_ASIDE, scalar(placement.ASIDE, last.primal))
-    x = placement.aside(model, last.primal[:n], restarts, length)
+    # A local minimum of the violation that has caught the solve twice would do so again.
+    trapped = (restarts > 0) & ~state.progress.is_feasible(tol)
+    centre = jnp.where(trapped, state.first_point / form.scales.variables, last.primal[:n])
+    length = jnp.where((restarts > 0) & ~trapped, FAR_ASIDE, scalar(placement.ASIDE, centre))
+    x = placement.aside(model, centre, restarts, length)
     slacks = placement.inside(last.primal[n:], form.limits[:, n:], scalar(placement.PUSH, x))
     primal = join([x, slacks])
     gaps = jnp.where((primal != last.primal)[None, :], distances(form, primal), last.gaps)

@@ -11,6 +11,10 @@ from jaxip.model.standard import Form, Linearization
 from jaxip.tracing.arrays import select, stack
 
 
+def may_be_due(state: State, local: Linearization) -> Array:
+    return scaling.in_doubt(state.previous.primal[: state.stiffness.size], local, state.form)
+
+
 def revise(state: State, local: Linearization, allowed: Array) -> tuple[State, Array]:
     """`state`, in better scales if `local`, from before its step, calls for them; and if it did."""
     old, x = state.form, state.previous.primal[: state.stiffness.size]

@@ -51,8 +51,8 @@ class Restoration(NamedTuple):
 
 
 def switch(
-    state: Restoration, form: Form, local: Linearization, iterate: Iterate, infeasible: Array
-) -> tuple[Restoration, Iterate, Array]:
+    state: Restoration, local: Linearization, iterate: Iterate, infeasible: Array
+) -> tuple[Restoration, Array]:
     """Enter or leave restoration as due. Also return whether either happened."""
     violation = norm(local.residual)
     improved = (violation < LOWER * state.least) | ~infeasible
@@ -68,20 +68,26 @@ def switch(
     )
     leaving = state.active & ((violation <= ENOUGH * state.elasticity) | ~infeasible)
     leaving &= local.objective < OUTSIDE
-    limits = jnp.maximum(1, jnp.sum(form.bounded, dtype=violation.dtype))
-    parameter = jnp.where(entering, BARRIER_SHARE * violation / limits, state.barrier)
+    off = Restoration.off(violation)
+    entered = off._replace(elasticity=violation, barrier=largest(iterate.barrier))
+    return select(entering, entered, select(leaving, off, state)), entering | leaving
+
+
+def duals(
+    before: Restoration, now: Restoration, form: Form, local: Linearization, iterate: Iterate
+) -> Iterate:
+    """`iterate`, centred where restoration began or ended, and with its multipliers meanwhile."""
+    limits = jnp.maximum(1, jnp.sum(form.bounded, dtype=now.elasticity.dtype))
+    parameter = jnp.where(now.active, BARRIER_SHARE * now.elasticity / limits, before.barrier)
     parameters = jnp.where(form.bounded, parameter, 0.0)
     centred = iterate._replace(
         multipliers=jnp.zeros_like(iterate.multipliers),
         duals=parameters / iterate.gaps,
         barrier=parameters,
     )
-    off = Restoration.off(violation)
-    entered = off._replace(elasticity=violation, barrier=largest(iterate.barrier))
-    state = select(entering, entered, select(leaving, off, state))
-    iterate = select(entering | leaving, centred, iterate)
-    multipliers = jnp.where(state.active, local.residual / state.elasticity, iterate.multipliers)
-    return state, iterate._replace(multipliers=multipliers), entering | leaving
+    iterate = select(before.active != now.active, centred, iterate)
+    multipliers = jnp.where(now.active, local.residual / now.elasticity, iterate.multipliers)
+    return iterate._replace(multipliers=multipliers)
 
 
 def adapt(state: Restoration, context: Context, iterate: Iterate) -> Context:

@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxip.engine import second_order
 from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.outcome import Answer, Outcome
-from jaxip.linalg.kkt import KKT
+from jaxip.linalg.kkt import FOR_AN_ANSWER, KKT
 from jaxip.methods.parts.iterate import Iterate, gap_change, inward
 from jaxip.model.derivatives import Mode
 from jaxip.model.hessians.base import Exact, Lagrangian
@@ -34,6 +34,7 @@ SOFT_ROW = 0.75  # As a power of the rounding error.
 Unknowns = Array  # The primal point, then the multipliers.
 Tangents = dict[int, Array]  # By position among an instance's leaves.
 Push = Callable[[Instance, Outcome, Tangents], Answer]
+Call = Callable[[Callable[[Any], Any], Any], Any]  # Applies a function in the fastest way.
 
 
 def differentiable(run: Callable[[Instance], Outcome], push: Push) -> Callable[[Instance], Outcome]:
@@ -83,7 +84,9 @@ class Anchor(NamedTuple):
         return ~jnp.any(self.pinned, axis=0)
 
 
-def tangent(driver: Driver, instance: Instance, outcome: Outcome, tangents: Tangents) -> Answer:
+def tangent(
+    driver: Driver, call: Call, instance: Instance, outcome: Outcome, tangents: Tangents
+) -> Answer:
     """How one instance's answer moves with `tangents`. It does not if the solve failed."""
     solved = outcome.status <= Status.ACCEPTABLE
     leaves, structure = jax.tree.flatten(instance)
@@ -107,11 +110,11 @@ def tangent(driver: Driver, instance: Instance, outcome: Outcome, tangents: Tang
 
     jvp = _choose_jvp(driver.program, conditions, unknowns, moving)
     _, forcing = jvp(lambda moving: conditions(unknowns, moving)[0], (moving,), (tangents,))
-    kkt = _factor(driver, lax.stop_gradient(instance), anchor, solved, outcome.regular)
+    matrix = lax.stop_gradient(instance), anchor, solved, outcome.regular
     response = lax.custom_linear_solve(
         lambda change: jvp(lambda u: conditions(u, moving)[0], (unknowns,), (change,))[1],
         -forcing,
-        lambda _, right: _solve(kkt, anchor, right),
+        lambda _, right: call(lambda inputs: _solve(driver, *inputs), (*matrix, right)),
         symmetric=True,
     )
     _, moved = jvp(lambda *a: conditions(*a)[1], (unknowns, moving), (response, tangents))
@@ -199,7 +202,15 @@ def _factor(
     return system.convexify(second_order.tolerance(anchor.form, anchor.free, hessian), solved)
 
 
-def _solve(kkt: KKT, anchor: Anchor, right: Unknowns) -> Unknowns:
+def _solve(
+    driver: Driver,
+    instance: Instance,
+    anchor: Anchor,
+    solved: Array,
+    regular: Array,
+    right: Unknowns,
+) -> Unknowns:
+    kkt = _factor(driver, instance, anchor, solved, regular)
     top, bottom = jnp.split(right, [anchor.iterate.primal.size])
-    primal, multipliers = kkt.solve(jnp.where(anchor.free, top, 0.0), bottom)
+    primal, multipliers = kkt.solve(jnp.where(anchor.free, top, 0.0), bottom, FOR_AN_ANSWER)
     return join([jnp.where(anchor.free, primal, top), multipliers])

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.tracing.arrays import count, flag
+from jaxip.tracing.arrays import flag
 
 DEFAULT_TOLERANCE = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-5}
 MOST_ITERATIONS = np.iinfo(np.int32).max
@@ -20,7 +20,7 @@ class Settings(NamedTuple):
     def typed(self, dtype: Any) -> "Settings":
         return Settings(
             jnp.asarray(DEFAULT_TOLERANCE[dtype] if self.tol is None else self.tol, dtype),
-            _iteration_limit(self.max_iter),
+            _iteration_limit(self.max_iter, dtype),
             None if self.smoothing is None else jnp.asarray(self.smoothing, dtype),
         )
 
@@ -31,14 +31,15 @@ class Settings(NamedTuple):
             return valid
         return valid & (self.smoothing >= 0) & jnp.isfinite(self.smoothing)
 
+    def exhausted_by(self, iterations: Array) -> Array:
+        return iterations.astype(self.max_iter.dtype) >= self.max_iter
+
     @property
     def smoothed(self) -> Array:
         return flag(self.smoothing is not None and self.smoothing > 0)
 
 
-def _iteration_limit(max_iter: Any) -> Array:
-    """`max_iter` as a counter that has not wrapped around, or -1 if it is negative or NaN."""
-    size = jnp.asarray(max_iter, float)
-    return jnp.where(
-        size >= 0, jnp.where(size < MOST_ITERATIONS, count(max_iter), MOST_ITERATIONS), -1
-    )
+def _iteration_limit(max_iter: Any, dtype: Any) -> Array:
+    """`max_iter` as a float, and no more than a counter can reach as an integer or as a float."""
+    most = min(MOST_ITERATIONS, 2 ** np.finfo(dtype).nmant)
+    return jnp.floor(jnp.minimum(jnp.asarray(max_iter, dtype), most))

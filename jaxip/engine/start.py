@@ -59,6 +59,12 @@ class Survey(NamedTuple):
     """The derivatives are finite, or else the values are not either."""
 
 
+def usable(limits: Array) -> Array:
+    """`limits` without the invalid ones, so that a rejected instance reports a finite point."""
+    valid = (limits[0] <= limits[1]) & ~crossed(limits)
+    return jnp.where(valid[None, :], limits, gap_change(jnp.full_like(limits[0], -jnp.inf)))
+
+
 def begin(
     program: Program,
     parameters: Parameters,
@@ -69,13 +75,10 @@ def begin(
 ) -> tuple[Model, Iterate]:
     """The scaled model, and the first iterate."""
     n = program.variables
-    # A rejected instance still reports a finite point.
-    valid = (limits[0] <= limits[1]) & ~crossed(limits)
-    limits = jnp.where(valid[None, :], limits, gap_change(jnp.full_like(limits[0], -jnp.inf)))
     x = jnp.clip(jnp.where(jnp.isfinite(start.x), start.x, 0.0), *limits[:, :n])
     ones = jnp.ones(program.equalities + program.inequalities, x.dtype)
     unscaled = Scales(scalar(1, x), jnp.ones_like(x), ones, jnp.zeros_like(x))
-    model = Model(program, parameters, Form(unscaled, limits), solver)
+    model = Model(program, parameters, Form.scaled(unscaled, limits), solver)
     kept = model.inside_rows(x) if keep_inequalities else None
     survey = _find_footing(model, x, start, kept)
 

@@ -7,38 +7,51 @@ from jax import Array
 
 from jaxip.engine.diagnosis import NONE, Finding
 from jaxip.engine.log import Log
-from jaxip.engine.optimality import Errors
 from jaxip.engine.progress import Progress
 from jaxip.engine.restoration import Restoration
 from jaxip.engine.secants import Secants
+from jaxip.linalg.kkt import KKT
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Step
-from jaxip.model.standard import Form, Scales
-from jaxip.solution import Stats
-from jaxip.tracing.arrays import count, flag
+from jaxip.model.hessians.base import Hessian
+from jaxip.model.standard import Form, Linearization, Scales
+from jaxip.solution import Residuals, Stats
+from jaxip.tracing.arrays import count, flag, scalar
 
 
 class Report(NamedTuple):
-    """What the last iteration found out about the point at which it began."""
+    """What the last iteration found out about the point at which the solve ended."""
 
-    errors: Errors
+    objective: Array
+    residuals: Residuals
+    net_duals: Array
+    firmness: Array
     second_order: Array
     regular: Array
-    complete: Array
-    """The sparsity patterns were not found to miss an entry."""
+    finding: Finding
+
+    @classmethod
+    def blank(cls, x: Array, primal: Array) -> "Report":
+        zero, no, nothing = scalar(0, x), flag(False), Finding(count(0), count(0), count(0))
+        per_variable, per_unknown = jnp.zeros_like(x), jnp.zeros_like(primal)
+        return cls(zero, Residuals(zero, zero, zero), per_variable, per_unknown, no, no, nothing)
 
 
 class State(NamedTuple):
+    """What remembers the iterate comes before it, which spares a tape a copy."""
+
+    progress: Progress
+    method: Any
+    previous: Iterate
+    iterate: Iterate
     form: Form
     first_scales: Scales
+    first_point: Array
+    """The variables, in the user's units."""
     rejection: Finding
     """What was wrong with the inputs, if anything."""
-    iterate: Iterate
-    previous: Iterate
-    method: Any
     secants: Secants
     restoration: Restoration
-    progress: Progress
     shift_guess: Array
     stiffness: Array
     """The force with which the last Hessian resisted a move by each variable's size."""
@@ -64,6 +77,28 @@ class State(NamedTuple):
     @property
     def closing(self) -> Array:
         return self.verdict != NONE
+
+    @property
+    def is_new(self) -> Array:
+        """Whether no earlier iteration has looked at this point."""
+        return self.running & ~(self.closing | self.doubted)
+
+    def informed(self, hessian: Hessian, local: Linearization) -> "State":
+        """With what the derivatives here teach a quasi-Newton Hessian."""
+        return self._replace(
+            secants=self.secants.learn(hessian, local, self.iterate, self.form.free)
+        )
+
+    def having_factored(
+        self, kkt: KKT, stiffness: Array, context: Context, stepped: Array
+    ) -> "State":
+        guess = jnp.where(context.stationary, self.shift_guess, kkt.next_guess(self.shift_guess))
+        return self._replace(
+            shift_guess=guess,
+            stiffness=stiffness,
+            escapes=self.escapes + count(context.stationary & stepped),
+            stats=tally(self.stats, factorizations=kkt.factorizations),
+        )
 
     def after(self, step: Step, context: Context) -> "State":
         progress = self.progress.after_step(self.iterate, step.iterate)

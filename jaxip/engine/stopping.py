@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.engine import optimality, progress, second_order
+from jaxip.engine import diagnosis, optimality, progress, second_order
 from jaxip.engine.confirmation import confirm
 from jaxip.engine.diagnosis import NONE
 from jaxip.engine.optimality import Errors
@@ -19,6 +19,7 @@ from jaxip.model.hessians.base import Exact, Hessian
 from jaxip.model.standard import Linearization, Model
 from jaxip.status import Status
 from jaxip.tracing.arrays import count
+from jaxip.tracing.branches import rarely
 
 MAX_RESTARTS = 2  # From dead ends.
 MAX_ESCAPES = 10  # Steps away from stationary points.
@@ -66,7 +67,7 @@ def wants_step(
     state: State, context: Context, test: Test, factored: Factored, settings: Settings
 ) -> Array:
     settled = context.stationary & (factored.minimum | (state.escapes >= MAX_ESCAPES))
-    exhausted = state.stats.iterations >= settings.max_iter
+    exhausted = settings.exhausted_by(state.stats.iterations)
     return context.active & factored.smooth & ~(settled | exhausted | test.diverged)
 
 
@@ -80,6 +81,11 @@ class Decision(NamedTuple):
     doubt: Array
     report: Report
 
+    @property
+    def moves(self) -> Array:
+        """Whether the solve goes on from another point than the method's."""
+        return self.retreat | self.restart | (self.verdict != NONE)
+
 
 def decide(
     state: State,
@@ -92,7 +98,7 @@ def decide(
 ) -> Decision:
     """Stop at the point of `state`, give up, move off it, or go on with the progress `made`."""
     errors, tol, smooth = test.errors, settings.tol, factored.smooth
-    exhausted = state.stats.iterations >= settings.max_iter
+    exhausted = settings.exhausted_by(state.stats.iterations)
     stuck = context.stationary & ~stepped
     solved = test.converged & stuck
     exact_hessian = isinstance(factored.source, Exact)
@@ -128,10 +134,21 @@ def decide(
         (exhausted, Status.MAX_ITERATIONS),
         (stalled, Status.STALLED),
     )
-    minimum = factored.minimum & second_order.meaningful(context.local, state.iterate)
-    minimum &= (status == Status.SUCCESS) | (status == Status.ACCEPTABLE)
-    confirmed = minimum & (not factored.source.learns)
-    report = Report(errors, confirmed, minimum & differentiable, complete)
+
+    def describe() -> Report:
+        minimum = factored.minimum & second_order.meaningful(context.local, state.iterate)
+        minimum &= (status == Status.SUCCESS) | (status == Status.ACCEPTABLE)
+        return Report(
+            errors.objective,
+            errors.residuals,
+            errors.net_duals,
+            errors.firmness,
+            minimum & (not factored.source.learns),
+            minimum & differentiable,
+            diagnosis.of_result(context.model.program, status, errors, complete, tol),
+        )
+
+    report = rarely(status != NONE, describe, state.report)
     return Decision(status, verdict, retreat & (status == NONE), restart, doubt, report)
 
 

@@ -10,8 +10,7 @@ from jax import Array
 from jaxip.linalg import condensed, pivoted
 from jaxip.linalg.operators import DenseMatrix, LinearMap
 from jaxip.linalg.saddle import Factors, LinearSolver, Saddle
-
-LARGEST_PIVOTED = 64
+from jaxip.linalg.vectors import weigh
 
 
 @jax.tree_util.register_static
@@ -21,8 +20,9 @@ class Dense(LinearSolver):
 
     Attributes:
         pivoting: `True` takes the inertia-controlling symmetric indefinite factorisation, which
-            is the most accurate. `False` takes a Cholesky factorisation with refinement, which
-            is much faster on large matrices. `None` pivots up to 64 variables and rows.
+            is the most accurate. `False` eliminates the rows and takes a Cholesky factorisation
+            with refinement, which is several times faster. `None` takes that for the steps, and
+            pivots for the derivatives of a problem with up to 64 variables and rows.
     """
 
     pivoting: bool | None = None
@@ -30,10 +30,17 @@ class Dense(LinearSolver):
     def hold(self, linear_map: LinearMap) -> DenseMatrix:
         return DenseMatrix.of(linear_map)
 
+    def hold_between(self, linear_map: LinearMap, weights: Array) -> DenseMatrix:
+        return DenseMatrix(
+            weigh(weights[:, None] * weights[None, :], self.hold(linear_map).entries)
+        )
+
     def zero(self, size: int, dtype: Any) -> DenseMatrix:
         return DenseMatrix(jnp.zeros((size, size), dtype))
 
     def factor(self, matrix: Saddle) -> Factors:
+        if not self.pivoting:
+            return condensed.factor(matrix)
         jacobian = matrix.jacobian.entries
         entries = jnp.block(
             [
@@ -43,16 +50,10 @@ class Dense(LinearSolver):
         )
         scaled = matrix.scale[:, None] * entries * matrix.scale[None, :]
         scaled += jnp.where(jnp.eye(len(scaled), dtype=bool), matrix.diagonal[None, :], 0.0)
-        return (pivoted if self.pivots(matrix.diagonal.size) else condensed).factor(
-            scaled, matrix.variables
-        )
+        return pivoted.factor(scaled, matrix.variables)
 
     def solve(self, matrix: Saddle, factors: Factors, right: Array) -> Array:
-        return (pivoted if self.pivots(matrix.diagonal.size) else condensed).solve(
-            factors.data, right
-        )
+        return (pivoted if self.pivoting else condensed).solve(factors.data, right)
 
     def pivots(self, size: int) -> bool:
-        if self.pivoting is None:
-            return size <= LARGEST_PIVOTED
-        return self.pivoting
+        return bool(self.pivoting)

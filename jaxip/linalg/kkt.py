@@ -16,11 +16,13 @@ from jaxip.linalg.operators import Operator
 from jaxip.linalg.saddle import Factors, Inertia, LinearSolver, Saddle
 from jaxip.linalg.vectors import dot, generic, largest, unit
 from jaxip.tracing.arrays import count, epsilon, flag, join, scalar, select, zeros_like_result
-from jaxip.tracing.loops import rarely, repeat
+from jaxip.tracing.branches import rarely
+from jaxip.tracing.loops import repeat
 
 LEAST_SLACK_DIAGONAL = 1e-24  # An unlimited row drops out of the system.
 MAX_REFINEMENTS = 10
-REFINED = 0.65  # The relative residual at which refinement ends, as a power of rounding error.
+# The relative residual at which refinement ends, as a power of the rounding error.
+FOR_A_STEP, FOR_AN_ANSWER = 0.4, 0.65
 REFINEMENT_GAIN = 0.7  # It also ends when a pass leaves more than this share of the residual.
 FIRST_SHIFT = 1e-4
 LEAST_SHIFT = 1e-24
@@ -181,14 +183,16 @@ class KKT(NamedTuple):
         slacks = lax.rsqrt(jnp.maximum(self.system.diagonal[variables.size :] + self.shift, 1.0))
         return jnp.where(self.system.free, join([variables, slacks]), 1.0)
 
-    def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+    def solve(self, top: Array, bottom: Array, power: float | None = None) -> tuple[Array, Array]:
         """The primal and dual parts of the solution for the right side `(top, bottom)`."""
         system, jacobian = self.system, self.system.jacobian
         n, equalities = jacobian.variables, jacobian.equalities
         matrix, compliance = self.matrix, system.compliance(self.shift)
         right = join([top[:n], bottom + jacobian.on_rows(compliance * top[n:])])
         right *= matrix.scale
-        scaled, _ = self._refined(matrix, right, epsilon(right) ** REFINED * largest(right))
+        scaled, _ = self._refined(
+            matrix, right, epsilon(right) ** (power or FOR_A_STEP) * largest(right)
+        )
         solution = matrix.scale * scaled
         x, y = solution[:n], solution[n:]
         # Each of the two equations for a slack cancels badly where the other is accurate.

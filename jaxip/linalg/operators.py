@@ -6,11 +6,13 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxip.tracing.loops import varying
 
 FUSED_PRODUCT_ENTRIES = 4096  # Below this, a fused multiply and sum beats a BLAS call.
+LARGEST_MIRRORED = 64
 
 
 class Operator(Protocol):
@@ -53,7 +55,11 @@ class DenseMatrix(NamedTuple):
         basis = varying(jnp.eye(rows if by_rows else columns, dtype=linear_map.dtype))
         if by_rows:
             return cls(jax.vmap(linear_map.transpose_times)(basis))
-        return cls(jax.vmap(linear_map.times, out_axes=1)(basis))
+        entries = jax.vmap(linear_map.times, out_axes=1)(basis)
+        if linear_map.symmetric and rows <= LARGEST_MIRRORED:
+            # One triangle serves both, so that a tape computes only that.
+            entries = jnp.where(np.tri(rows, dtype=bool), entries, entries.T)
+        return cls(entries)
 
     def times(self, vector: Array) -> Array:
         if self.entries.size > FUSED_PRODUCT_ENTRIES:
@@ -64,6 +70,13 @@ class DenseMatrix(NamedTuple):
         if self.entries.size > FUSED_PRODUCT_ENTRIES:
             return vector @ self.entries
         return jnp.sum(self.entries * vector[:, None], axis=0)
+
+    def gram(self, weights: Array) -> Array:
+        """`Aᵀ diag(weights) A`."""
+        weighted = weights[:, None] * self.entries
+        if self.entries.size * self.entries.shape[1] > FUSED_PRODUCT_ENTRIES:
+            return self.entries.T @ weighted
+        return jnp.sum(self.entries[:, :, None] * weighted[:, None, :], axis=0)
 
     def row_sizes(self, column_scale: Array) -> Array:
         return jnp.max(jnp.abs(self.entries) * column_scale[None, :], axis=1, initial=0.0)

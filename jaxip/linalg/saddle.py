@@ -1,11 +1,13 @@
 """The matrix that a linear solver factors, and what a linear solver must provide."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxip.linalg.operators import LinearMap, Operator
+from jaxip.linalg.vectors import weigh
 from jaxip.tracing.arrays import flag, join, tiny
 
 
@@ -108,6 +110,14 @@ class LinearSolver:
     def hold(self, linear_map: LinearMap) -> Operator:
         """The form in which this solver wants a Jacobian or Hessian."""
         raise NotImplementedError
+
+    def hold_between(self, linear_map: LinearMap, weights: Array) -> Operator:
+        """`hold` of `diag(weights) M diag(weights)`, in which a zero weight also stops a NaN."""
+
+        def times(vector: Array) -> Array:
+            return weigh(weights, linear_map.times(weigh(weights, vector)))
+
+        return self.hold(dataclasses.replace(linear_map, times=times, transpose_times=times))
 
     def zero(self, size: int, dtype: Any) -> Operator:
         """A Hessian of zeros."""

@@ -26,8 +26,13 @@ def unit(vector: Array) -> Array:
     return vector / jnp.maximum(norm(vector), tiny(vector))
 
 
+def weigh(weights: Array, values: Array) -> Array:
+    """Their product, which is zero where the weight is, whatever the value."""
+    return jnp.where(weights != 0, weights * values, 0.0)
+
+
 def all_finite(*arrays: Array) -> Array:
-    return jnp.isfinite(sum(jnp.sum(array * 0.0) for array in arrays))
+    return jnp.isfinite(sum(map(largest, arrays)))
 
 
 def generic(like: Array | np.ndarray, seed: int = 0) -> Array:

@@ -19,7 +19,7 @@ from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.watchdog import Watchdog
 from jaxip.methods.protocol import Context, Method, Plan, Step
 from jaxip.tracing.arrays import epsilon, scalar, select, tiny
-from jaxip.tracing.loops import rarely
+from jaxip.tracing.branches import rarely
 
 MEMORY = 0.5  # The share of recent decrease that a step may give back.
 LEAST_PENALTY = 1e-6

@@ -20,7 +20,7 @@ from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.parts.trust_region import KEEP, Region, Subproblem
 from jaxip.methods.protocol import Context, Method, Plan, Step
 from jaxip.tracing.arrays import count, flag, scalar, select
-from jaxip.tracing.loops import rarely
+from jaxip.tracing.branches import rarely
 
 ARMIJO = 1e-8  # η
 SHORTEST_STEP = 1e-5  # δ

@@ -24,7 +24,7 @@ from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.parts.shifted_penalty import Penalty, keep_rows
 from jaxip.methods.protocol import Context, Method, Plan, Step
 from jaxip.tracing.arrays import count, flag
-from jaxip.tracing.loops import rarely
+from jaxip.tracing.branches import rarely
 
 ARMIJO = 1e-4  # τ
 SHORT_STEP = 0.1

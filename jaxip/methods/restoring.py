@@ -8,7 +8,7 @@ from jaxip.methods.gradient_flow import GradientFlow
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Method, Plan, Step
 from jaxip.tracing.arrays import scalar, select
-from jaxip.tracing.loops import rarely
+from jaxip.tracing.branches import rarely
 
 FLOW = GradientFlow()
 

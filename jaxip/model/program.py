@@ -28,15 +28,19 @@ class Traced:
     captured: dict[int, int]  # From a constant's position to its parameter's.
     mode: Mode = Mode.BOTH
     """In which JAX can differentiate it in `x`."""
+    passed: dict[int, int] = dataclasses.field(default_factory=dict)
+    """From a constant's position to where it begins in the last parameter."""
 
     def uses(self, *primitives: str) -> bool:
         return uses(self.jaxpr.eqns, *primitives)
 
     def __call__(self, parameters: Parameters, *inputs: Array) -> Array:
-        constants = [
-            parameters[self.captured[position]] if position in self.captured else constant
-            for position, constant in enumerate(self.jaxpr.consts)
-        ]
+        constants = list(self.jaxpr.consts)
+        for position, number in self.captured.items():
+            constants[position] = parameters[number]
+        for position, first in self.passed.items():
+            kind = self.jaxpr.jaxpr.constvars[position].aval
+            constants[position] = parameters[-1][first : first + kind.size].reshape(kind.shape)
         leaves = parameters[: self.arguments]
         return jax.core.eval_jaxpr(self.jaxpr.jaxpr, constants, *inputs, *leaves)[0]
 

@@ -9,6 +9,7 @@ from jax import Array
 from jaxip.linalg.vectors import largest
 from jaxip.model.standard import Form, Linearization, Scales
 from jaxip.tracing.arrays import tiny
+from jaxip.tracing.shortcuts import leading_power
 
 LARGE_VARIABLE, SMALL_VARIABLE = 100.0, 0.01
 STEEPEST_OBJECTIVE, FLATTEST_OBJECTIVE = 10.0, 1.0
@@ -49,6 +50,26 @@ def of_functions(local: Linearization, form: Form, units: Array) -> Scales:
         units,
         _moderate(rows, values, FLATTEST_ROW, STEEPEST_ROW),
         form.scales.nudges,
+    )
+
+
+def in_doubt(x: Array, local: Linearization, form: Form) -> Array:
+    """A cheap test that holds wherever `revised` would change a scale, and seldom elsewhere."""
+    old, free, drift = form.scales, form.free[: x.size], DRIFT / 2  # Scales are rounded down.
+    size = jnp.maximum(jnp.abs(x), 1 / old.variables)
+    resized = jnp.any(free & (size < 1 / drift)) | (largest(jnp.where(free, x, 0.0)) > drift)
+
+    def off(scale: Array, slope: Array, steepest: float) -> Array:
+        return jnp.any(
+            (slope > drift * steepest) | (drift * jnp.maximum(scale, slope / steepest) < 1)
+        )
+
+    objective = largest(jnp.where(free, local.gradient[: x.size], 0.0))
+    rows = local.jacobian.inner.row_sizes(free.astype(x.dtype))
+    return (
+        resized
+        | off(old.objective, objective, STEEPEST_OBJECTIVE)
+        | off(old.rows, rows, STEEPEST_ROW)
     )
 
 
@@ -125,5 +146,4 @@ def _finite(values: Array) -> Array:
 
 def _power_of_two(value: Array) -> Array:
     widest = float(jnp.finfo(value.dtype).max) ** WIDEST
-    value = jnp.clip(value, 1 / widest, widest)
-    return value / (2 * jnp.frexp(value)[0])
+    return leading_power(jnp.clip(value, 1 / widest, widest))

@@ -35,12 +35,22 @@ class Scales(NamedTuple):
     nudges: Array
     """Added to the variables. It is zero, unless a fixed one sits on an infinite slope."""
 
+    def of_unknowns(self, size: int) -> Array:
+        """The units of the variables, followed by those of as many slacks as make `size`."""
+        equalities = self.rows.size + self.variables.size - size
+        return join([self.variables, 1.0 / self.rows[equalities:]])
+
 
 class Form(NamedTuple):
     """One instance's scales, and its scaled limits as two rows: lower and upper."""
 
     scales: Scales
+    units: Array
+    """The size of one unit of `w` in the user's units."""
     limits: Array
+    free: Array
+    bounded: Array
+    """Which limits have a barrier term."""
     kept: Any = None
     """If not `None`: the slacks of the rows outside which the objective is never evaluated."""
     refuge: Any = None
@@ -49,31 +59,38 @@ class Form(NamedTuple):
     @classmethod
     def scaled(cls, scales: Scales, limits: Array) -> "Form":
         """From limits in the user's units."""
-        return cls(scales, limits / cls(scales, limits).units[None, :])
+        units = scales.of_unknowns(limits.shape[1])
+        return cls(scales, units, limits / units[None, :], *_kinds(limits)).recalling(limits)
+
+    def recalling(self, limits: Array) -> "Form":
+        """The same form, with all that follows from the user's `limits` taken from those again.
+
+        They are constants as a rule, and a tape does no work for a limit that it knows is missing.
+        """
+        free, bounded = _kinds(limits)
+        nudges = jnp.where(free[: self.scales.nudges.size], 0.0, self.scales.nudges)
+        return self._replace(
+            scales=self.scales._replace(nudges=nudges),
+            limits=jnp.where(jnp.isfinite(limits) & (limits != 0), self.limits, limits),
+            free=free,
+            bounded=bounded,
+        )
 
     def rescaled(self, scales: Scales) -> "Form":
         """The same limits and kept rows, in other scales."""
-        form = Form.scaled(scales, self.limits * self.units[None, :])
+        units = scales.of_unknowns(self.units.size)
+        limits = jnp.where(
+            jnp.isfinite(self.limits), self.limits * (self.units / units)[None, :], self.limits
+        )
+        form = self._replace(scales=scales, units=units, limits=limits)
         if self.refuge is None:
-            return form._replace(kept=self.kept)
-        refuge = self.refuge * self.scales.variables / scales.variables
-        return form._replace(kept=self.kept, refuge=refuge)
+            return form
+        return form._replace(refuge=self.refuge * self.scales.variables / scales.variables)
 
-    @property
-    def free(self) -> Array:
-        return self.limits[0] < self.limits[1]
 
-    @property
-    def bounded(self) -> Array:
-        """Which limits have a barrier term."""
-        return jnp.isfinite(self.limits) & self.free[None, :]
-
-    @property
-    def units(self) -> Array:
-        """The size of one unit of `w` in the user's units."""
-        slacks = self.limits.shape[1] - self.scales.variables.size
-        rows = self.scales.rows
-        return join([self.scales.variables, 1.0 / rows[rows.size - slacks :]])
+def _kinds(limits: Array) -> tuple[Array, Array]:
+    free = limits[0] < limits[1]
+    return free, jnp.isfinite(limits) & free[None, :]
 
 
 class Linearization(NamedTuple):

@@ -1,10 +1,14 @@
-"""The progress bar of a batch."""
+"""Signs of life: a word before compiling, and the progress bar of a batch."""
 
 import sys
 import time
 from typing import Any
 
 BAR_WIDTH = 30
+
+
+def announce_compilation() -> None:
+    print("Compiling the solver...", file=sys.stderr, flush=True)
 
 
 class Bar:

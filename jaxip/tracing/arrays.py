@@ -57,9 +57,9 @@ def stack(parts: Sequence[Array]) -> Array:
 def in_full_precision(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, without the rounding that accelerators apply to the inputs of matrix products."""
 
-    def precise(*inputs: Any) -> T:
+    def precise(*inputs: Any, **named: Any) -> T:
         with jax.default_matmul_precision("highest"):
-            return function(*inputs)
+            return function(*inputs, **named)
 
     return precise
 

@@ -62,8 +62,11 @@ def _detached(closed: ClosedJaxpr) -> ClosedJaxpr:
 
 
 @contextlib.contextmanager
-def in_float64() -> Iterator[None]:
-    """Turn x64 on, and leave no conversion behind that would break float32 code afterwards."""
+def in_float64(forget_own: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """Turn x64 on, and leave no conversion behind that would break float32 code afterwards.
+
+    `forget_own` empties any cache of the caller's that may hold one.
+    """
     if jax.enable_x64.value:
         yield
         return
@@ -77,7 +80,7 @@ def in_float64() -> Iterator[None]:
         _seen.reset(token)
         references = list(map(weakref.ref, seen))
         seen.clear()
-        for release in gc.collect, _forget:
+        for release in gc.collect, forget_own, _forget:
             if any(reference() is not None for reference in references):
                 release()
 

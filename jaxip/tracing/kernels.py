@@ -5,17 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
-from jaxip.tracing.loops import varying
 from jaxip.tracing.primitives import ELEMENTWISE, Equation
 
 T = TypeVar("T")
 
-TESTED_JAX = (0, 10)  # The hints are not part of a stable interface, so no other version gets them.
+NEWEST_TESTED_JAX = (0, 12)  # The hints are no stable interface, so no later version gets them.
 REARRANGING = frozenset(
     "broadcast_in_dim concatenate pad reshape slice split squeeze stack transpose unstack".split()
 )
@@ -25,9 +23,9 @@ UNREPEATED = frozenset("div exp expm1 log log1p pow rsqrt sqrt tanh".split())
 BROADCAST_WORK, SHARED_WORK = 4, 30
 # What XLA can compile inside another kernel. It hands larger sums and products to a library.
 EMBEDDABLE = (ELEMENTWISE | REARRANGING).union(
-    """bitcast_convert_type cond custom_jvp_call custom_vmap_call dynamic_slice dynamic_update_slice
-    gather iota jit optimization_barrier rev scan shift_left shift_right_arithmetic
-    shift_right_logical while xla_metadata_value""".split()
+    """bitcast_convert_type branch cond custom_jvp_call custom_vmap_call dynamic_slice
+    dynamic_update_slice gather iota jit optimization_barrier rev scan shift_left
+    shift_right_arithmetic shift_right_logical shortcut while xla_metadata_value""".split()
 )
 EMBEDDABLE_IF_SMALL = frozenset(
     """argmax argmin cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod
@@ -38,7 +36,7 @@ LIBRARY_LENGTH = 8
 
 
 def hinting() -> bool:
-    return jax.default_backend() == "cpu" and jax.__version_info__[:2] == TESTED_JAX
+    return jax.default_backend() == "cpu" and jax.__version_info__[:2] <= NEWEST_TESTED_JAX
 
 
 def work(primitive: str, operands: Sequence[int]) -> int:
@@ -87,31 +85,6 @@ def as_one(compute: Callable[[], T]) -> T:
 
     run = hinted if hinting() and _embeddable(closed.jaxpr) else plain
     return jax.tree.unflatten(jax.tree.structure(shapes), run(closed.consts))
-
-
-def scatters_rows(equation: Equation) -> bool:
-    """Whether `add_rows` can stand in for this equation, and should."""
-    if equation.primitive.name != "scatter-add" or not hinting():
-        return False
-    numbers, (array, indices, _) = equation.params["dimension_numbers"], equation.invars
-    by_rows = lax.ScatterDimensionNumbers(tuple(range(1, array.aval.ndim)), (0,), (0,))
-    shapes = equation.invars[2].aval.shape[1:] == array.aval.shape[1:] and array.aval.size > 0
-    return numbers == by_rows and indices.aval.ndim == 2 and shapes
-
-
-def add_rows(array: Array, indices: Array, rows: Array, clip: bool) -> Array:
-    """`array.at[indices].add(rows)`, which XLA would run as several kernels per row."""
-
-    def add(array: Array, update: tuple[Array, Array]) -> tuple[Array, None]:
-        (index,), row = update
-        inside = clip | ((index >= 0) & (index < len(array)))
-        old = lax.dynamic_index_in_dim(array, index, allow_negative_indices=False)
-        new = jnp.where(inside, old + row[None], old)
-        return lax.dynamic_update_slice_in_dim(
-            array, new, index, 0, allow_negative_indices=False
-        ), None
-
-    return as_one(lambda: lax.scan(add, varying(array), (indices, rows))[0])
 
 
 def is_one(equation: Equation) -> bool:

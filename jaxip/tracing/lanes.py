@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Literal
 
-from jaxip.tracing import kernels
+from jaxip.tracing import branches, kernels, rows
 from jaxip.tracing.arrays import PyTree, select
 from jaxip.tracing.loops import varying, while_loop
 from jaxip.tracing.primitives import ELEMENTWISE, Equation, bind, carry_span, spread_through_scan
@@ -52,12 +52,10 @@ def apply(
     """
     leaves, structure = jax.tree.flatten(tuple(inputs))
     flags = jax.tree.leaves(jax.tree.broadcast(tuple(batched), tuple(inputs)))
-    values = [Value(*pair) for pair in zip(leaves, flags, strict=True)]
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(
-        *jax.tree.unflatten(structure, map(_instance_type, values))
+        *jax.tree.unflatten(structure, map(_instance_type, map(Value, leaves, flags)))
     )
-    lanes = _Lanes(live, reversible)
-    outputs = map(lanes.spread, lanes.evaluate(jaxpr, values))
+    outputs = Lanes(live, reversible).run(jaxpr, leaves, flags)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
@@ -80,11 +78,20 @@ def _broadcasts(equation: Equation, operand: Any) -> bool:
     return growing and operand.aval.size < equation.outvars[0].aval.size
 
 
-class _Lanes(NamedTuple):
+class Lanes(NamedTuple):
     live: Array
-    reversible: bool
+    reversible: bool = False
+    quorum: Any = 0
+    """An instance waits with a costly phase while more others than this go on."""
+    on_cpu: bool = True
 
-    def only(self, live: Array) -> "_Lanes":
+    def run(
+        self, jaxpr: ClosedJaxpr, inputs: Sequence[Array], batched: Sequence[bool]
+    ) -> list[Array]:
+        """As `apply`, for a function that is traced already."""
+        return list(map(self.spread, self.evaluate(jaxpr, list(map(Value, inputs, batched)))))
+
+    def only(self, live: Array) -> "Lanes":
         return self._replace(live=live)
 
     @property
@@ -143,10 +150,15 @@ class _Lanes(NamedTuple):
             return self.evaluate(equation.params["jaxpr"], inputs)
         if not any(value.batched for value in inputs):
             return [Value(output, False) for output in bind(equation, arrays)]
+        if name == "shortcut":
+            function = jax.make_jaxpr(equation.params["function"])
+            return self.evaluate(function(*map(_instance_type, inputs)), inputs)
         if name == "optimization_barrier":
             return list(map(Value, bind(equation, arrays), (value.batched for value in inputs)))
         if name == "custom_vmap_call" and _is_ours(equation):
             return self.evaluate(equation.params["call"], inputs)
+        if name == "branch":
+            return self.rarely(equation.params, inputs)
         if name == "cond":
             return self.branch(equation, inputs)
         if name == "scan":
@@ -196,10 +208,9 @@ class _Lanes(NamedTuple):
             numbers = numbers._replace(offset_dims=(*numbers.offset_dims, last))
             sizes = (*params["slice_sizes"], self.width)
             return bind(equation, arrays, dimension_numbers=numbers, slice_sizes=sizes)
-        if kernels.scatters_rows(equation) and not self.reversible:
-            array, indices, rows = arrays
+        if rows.can_add(equation) and not self.reversible:
             clip = params["mode"] == lax.GatherScatterMode.CLIP
-            return [kernels.add_rows(array, indices, rows, clip)]
+            return [rows.add(arrays[0], arrays[1], arrays[2], clip)]
         window = (*numbers.update_window_dims, arrays[2].ndim - 1)
         return bind(equation, arrays, dimension_numbers=numbers._replace(update_window_dims=window))
 
@@ -222,15 +233,28 @@ class _Lanes(NamedTuple):
             position += len(own)
         return [jnp.sum(factors[0] * factors[1], tuple(range(len(inner))), result.dtype)]
 
+    def rarely(self, params: dict[str, Any], inputs: list[Value]) -> list[Value]:
+        body = ClosedJaxpr(params["body"], [])
+        flag, operands, otherwise = branches.split(inputs, body.jaxpr)
+        taking, kept = self.live & self.spread(flag), list(map(self.spread, otherwise))
+        if params["patient"]:
+            taking = jnp.where(jnp.sum(taking) > self.quorum, taking, self.live)
+
+        def merge() -> list[Array]:
+            fresh = map(self.spread, self.only(taking).evaluate(body, operands))
+            return select(taking, list(fresh), kept)
+
+        always = params["patient"] or (not self.on_cpu and branches.is_light(body.jaxpr))
+        outputs = merge() if always else lax.cond(jnp.any(taking), merge, lambda: varying(kept))
+        return [Value(output, True) for output in outputs]
+
     def branch(self, equation: Equation, inputs: list[Value]) -> list[Value]:
         """Run each branch only if a live instance takes it."""
         outputs = [jnp.zeros((*v.aval.shape, self.width), v.aval.dtype) for v in equation.outvars]
         for number, jaxpr in enumerate(equation.params["branches"]):
             taking = self.only(self.live & (self.spread(inputs[0]) == number))
 
-            def merge(
-                kept: list[Array], taking: _Lanes = taking, jaxpr: Any = jaxpr
-            ) -> list[Array]:
+            def merge(kept: list[Array], taking: Lanes = taking, jaxpr: Any = jaxpr) -> list[Array]:
                 guarded = self.reversible and inputs[0].batched
                 operands = list(map(taking.confine, inputs[1:])) if guarded else inputs[1:]
                 fresh = [self.spread(value) for value in taking.evaluate(jaxpr, operands)]

@@ -19,3 +19,8 @@ def whole(leaf: Any) -> Any:
     """`leaf` in one piece on every device, so that it can be sliced and joined."""
     mesh = mesh_of(leaf)
     return leaf if mesh is None else jax.sharding.reshard(leaf, NamedSharding(mesh, jax.P()))
+
+
+def reshaped(kind: Any, shape: tuple[int, ...]) -> Any:
+    """The type of a whole array of this `shape`, on the same devices as one of that `kind`."""
+    return kind.update(shape=shape, weak_type=False, sharding=kind.sharding.update(spec=jax.P()))

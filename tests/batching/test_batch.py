@@ -9,9 +9,7 @@ import numpy as np
 import pytest
 
 from jaxip import Problem, Status, solve, solve_batch
-from jaxip.batching.backlog import Backlog
 from jaxip.engine.settings import Settings
-from jaxip.solution import Stats
 from tests.problems import (
     HS71,
     HS71_P,
@@ -60,8 +58,8 @@ def test_rare_branches_in_a_batch_agree_with_single_solves():
     assert batch.status.tolist() == [single.status for single in singles]
 
 
-@pytest.mark.parametrize("share", [0.01, 0.2], ids=["all postponed", "more than there is room for"])
-def test_postponed_instances_get_their_own_answers(share):
+@pytest.mark.parametrize("share", [0.01, 0.2])
+def test_slow_instances_among_quick_ones_get_their_own_answers(share):
     rng = np.random.default_rng(0)
     hard = (rng.random(3000) < share) & (np.arange(3000) > 500)
     centres = rng.random(hard.size)
@@ -70,18 +68,6 @@ def test_postponed_instances_get_their_own_answers(share):
     stats = batch.stats
     assert batch.success.all() and ((stats.evaluations > stats.iterations + 1) == hard).all()
     close(batch.x, centres)
-
-
-def test_only_unusually_costly_instances_are_postponed():
-    total, everyone = 1000, np.ones(64, bool)
-    usual = Stats(*np.full((4, 64), 5))
-    backlog, _, occupants = Backlog.of(total)._replace(started=np.int32(500)).admit(everyone, total)
-    backlog = backlog.settle(occupants, usual, everyone, ~everyone, total)
-    mixed = usual._replace(evaluations=usual.evaluations + (occupants == 507))
-    leaving = backlog.postpone(mixed, everyone, ~everyone, total)
-    backlog = backlog.settle(occupants, mixed, ~everyone, leaving, total)
-    _, entering, last = backlog._replace(started=np.int32(total - 1)).admit(everyone, total)
-    assert last[entering].tolist() == [999, 507]
 
 
 def test_one_bad_instance_leaves_the_rest_alone():
@@ -147,7 +133,7 @@ def test_a_traced_option_out_of_range_is_a_status():
 
 
 @pytest.mark.parametrize(
-    "given, kept", [(7, 7), (2**31, 2**31 - 1), (2**32, 2**31 - 1), (-(2**32), -1)]
+    "given, kept", [(7, 7), (2**31, 2**31 - 1), (2**32, 2**31 - 1), (-(2**32), -(2**32))]
 )
 def test_a_traced_iteration_limit_does_not_wrap_around(given, kept):
     assert jax.jit(lambda n: Settings(None, n, None).typed(np.dtype(float)).max_iter)(given) == kept

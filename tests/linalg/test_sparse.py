@@ -25,7 +25,7 @@ def test_inertia_and_solution_match_numpy(shift, block):
     elimination = eliminate(sparse.csr_array(matrix != 0), np.inf)
     schedule = Schedule(by_subtrees(elimination, block), VARIABLES, 10)
     rows, columns = np.nonzero(np.tril(matrix))
-    values = np.zeros(schedule.stored)
+    values = np.zeros(schedule.spare)
     values[schedule.place(rows, columns)] = matrix[rows, columns]
     inertia, factors = jax.jit(schedule.factor)(values, 1e-12)
     assert inertia.negative == np.sum(np.linalg.eigvalsh(matrix) < 0) - ROWS

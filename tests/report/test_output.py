@@ -72,9 +72,11 @@ def test_a_history_needs_a_constant_length():
 
 def test_a_batch_shows_a_bar_and_keeps_histories(capsys):
     options = {"progress": True, "verbose": True, "history": True, "max_iter": 20}
-    for _ in range(2):
+    for first in (True, False):
         batch = jaxip.solve_batch(HS71, HS71_START, hs71_sweep(600), in_axes=(None, 0), **options)
         out, bar = capsys.readouterr()
+        assert bar.startswith("Compiling") == first
+        bar = bar.removeprefix("Compiling the solver...\n")
         counts = [int(done) for done in re.findall(r"(\d+)/600", bar)]
         assert counts == sorted(counts) and counts[0] == 0 < counts[1] < counts[-1] == 600
         assert bar.count("\n") == 1 and out == "600 instances: 600 SUCCESS\n"

@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 import jaxip
-from jaxip.tracing import kernels
+from jaxip.tracing import kernels, rows
 from tests.problems import close
 
 
@@ -44,5 +44,5 @@ def test_kernels_may_read_constant_indices():
 
 @pytest.mark.parametrize("clip, expected", [(True, [3, 0, 12]), (False, [3, 0, 4])])
 def test_adding_rows_treats_indices_out_of_range_as_a_scatter_does(clip, expected):
-    indices, rows = jnp.array([[0], [0], [2], [7]]), jnp.array([[1.0], [2], [4], [8]])
-    assert kernels.add_rows(jnp.zeros((3, 1)), indices, rows, clip).ravel().tolist() == expected
+    indices, updates = jnp.array([[0], [0], [2], [7]]), jnp.array([[1.0], [2], [4], [8]])
+    assert rows.add(jnp.zeros((3, 1)), indices, updates, clip).ravel().tolist() == expected

@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 from jaxip.tracing import lanes
-from jaxip.tracing.loops import rarely
+from jaxip.tracing.branches import rarely
 
 INDEX = np.array([2, 0, 2])
 FUNCTIONS = {

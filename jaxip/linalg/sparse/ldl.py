@@ -1,9 +1,10 @@
 """A left-looking sparse LDLᵀ factorisation, level by level of the elimination tree.
 
-The pivots and the entries of `L D` share one vector, whose spare last places are zero. Within a
-level, those with the most updates come first, so that a sweep's steps are full.
+The pivots and the entries of `L D` share one vector, in order of level. Within a level, those
+with the most updates come first, so that a sweep's steps are full.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,10 +12,15 @@ import numpy as np
 from jax import Array
 
 from jaxip.linalg.saddle import Inertia
+from jaxip.linalg.sparse import unrolled
 from jaxip.linalg.sparse.matrix import pick
 from jaxip.linalg.sparse.ordering import Elimination
 from jaxip.linalg.sparse.sweep import Sweep
+from jaxip.linalg.sparse.unrolled import Terms
 from jaxip.tracing.arrays import count
+from jaxip.tracing.shortcuts import with_shortcut
+from jaxip.tracing.tape.algebra import Algebra
+from jaxip.tracing.tape.graph import ZERO, Refs
 
 
 class Factored(NamedTuple):
@@ -29,7 +35,7 @@ class Schedule:
 
     def __init__(self, elimination: Elimination, variables: int, step_overhead: float) -> None:
         rows, columns, levels, _ = elimination
-        self.size, self.variables = len(levels), variables
+        self.size, self.variables, self.step_overhead = len(levels), variables, step_overhead
         nodes, entries = np.arange(self.size), np.arange(len(rows))
         keys = self._key(np.concatenate([nodes, rows]), np.concatenate([nodes, columns]))
         by_key = np.argsort(keys)
@@ -46,25 +52,31 @@ class Schedule:
         places = _ranks(all_levels, targets)
         self._places = places[by_key]
         self.diagonal, below = np.split(places, [self.size])
-        operands = below[left], below[right], self.diagonal[columns[left]], columns[left]
-        self.updates = Sweep(
-            places[targets], np.sort(all_levels), operands, [self.spare] * 4, step_overhead
-        )
+        self.updates = Terms(places[targets], np.sort(all_levels), below[left], below[right])
+        self.owners = np.concatenate([nodes, columns])[np.argsort(places)]
+        """Per place, the node in whose column it lies."""
 
         self.ranks = _ranks(levels, rows)
         self.nodes = np.argsort(self.ranks).astype(np.int32)
-        ends, fillers = (self.ranks[rows], self.ranks[columns]), (self.size, len(rows))
+        ends = self.ranks[rows], self.ranks[columns]
         # `L` is kept in the order in which the backward sweep reads it.
         kept = np.argsort(ends[1], kind="stable")
         self.below, self.columns, kept_at = below[kept], ends[1][kept], np.argsort(kept)
         self.forward, self.backward = (
-            Sweep(target, np.sort(levels), (source, kept_at), fillers, step_overhead)
-            for target, source in (ends, ends[::-1])
+            Terms(target, np.sort(levels), source, kept_at) for target, source in (ends, ends[::-1])
         )
 
-    @property
-    def stored(self) -> int:
-        return self.spare + self.updates.width
+    @functools.cached_property
+    def _sweeps(self) -> tuple[Sweep, Sweep, Sweep]:
+        """The updates and the two substitutions, for XLA to compile."""
+        targets, levels, left, right = self.updates
+        operands = left, right, self.diagonal[self.owners[left]], self.owners[left]
+        updates = Sweep(targets, levels, operands, [self.spare] * len(operands), self.step_overhead)
+        forward, backward = (
+            Sweep(*terms[:2], terms[2:], (self.size, len(self.below)), self.step_overhead)
+            for terms in (self.forward, self.backward)
+        )
+        return updates, forward, backward
 
     def _key(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return np.maximum(rows, columns).astype(np.int64) * self.size + np.minimum(rows, columns)
@@ -75,7 +87,17 @@ class Schedule:
 
     def factor(self, values: Array, least: Array) -> tuple[Inertia, Factored]:
         """Factor the stored `values`. A pivot smaller than `least` is replaced by it."""
+        shapes = (self.size,), (self.size,), (len(self.below) + 1,)
+        found, pivots, multipliers = with_shortcut(
+            self._factor, self._factor_unrolled, shapes, values, least
+        )
+        # By Sylvester's law, only the number of negative pivots matters, not whose they are.
+        surplus = jnp.sum(pivots < 0) - (self.size - self.variables)
+        broken = ~jnp.isfinite(jnp.sum(found)) | (surplus < 0)
+        inertia = Inertia(count(jnp.maximum(surplus, 0)), count(broken), count(0))
+        return inertia, Factored(pivots, multipliers)
 
+    def _factor(self, values: Array, least: Array) -> list[Array]:
         def floored(found: Array, node: Array | np.ndarray) -> Array:
             return jnp.where(
                 jnp.abs(found) > least, found, jnp.where(node < self.variables, least, -least)
@@ -84,24 +106,42 @@ class Schedule:
         def updates(values: Array, left: Array, right: Array, pivot: Array, node: Array) -> Array:
             return pick(values, left) * pick(values, right) / floored(pick(values, pivot), node)
 
-        values = self.updates.subtract(values, updates)
+        sweep = self._sweeps[0]
+        values = sweep.subtract(jnp.pad(values, (0, sweep.width)), updates)
         found = pick(values, self.diagonal[self.nodes])
         pivots = floored(found, self.nodes)
-        # By Sylvester's law, only the number of negative pivots matters, not whose they are.
-        surplus = jnp.sum(pivots < 0) - (self.size - self.variables)
-        broken = ~jnp.isfinite(jnp.sum(found)) | (surplus < 0)
-        inertia = Inertia(count(jnp.maximum(surplus, 0)), count(broken), count(0))
         below = pick(values, np.append(self.below, np.int32(self.spare)))
-        return inertia, Factored(pivots, below / pick(pivots, np.append(self.columns, np.int32(0))))
+        return [found, pivots, below / pick(pivots, np.append(self.columns, np.int32(0)))]
+
+    def _factor_unrolled(self, algebra: Algebra, values: Refs, least: Refs) -> list[Refs]:
+        pivots, signs = self.diagonal[self.owners], self.owners < self.variables
+        found, floored, ratios = unrolled.factor(
+            self.updates, pivots, signs, algebra, values, least
+        )
+        in_order = self.diagonal[self.nodes]
+        return [found[in_order], floored[in_order], np.append(ratios[self.below], ZERO)]
 
     def solve(self, factors: Factored, right: Array) -> Array:
-        def substitutions(x: Array, source: Array, entry: Array) -> Array:
-            return pick(factors.multipliers, entry) * pick(x, source)
+        return with_shortcut(self._solve, self._solve_unrolled, [right.shape], right, *factors)[0]
 
-        x = jnp.pad(pick(right, self.nodes), (0, self.forward.width))
-        x = self.forward.subtract(x, substitutions)[: self.size] / factors.pivots
-        x = self.backward.subtract(jnp.pad(x, (0, self.backward.width)), substitutions, True)
-        return pick(x, self.ranks)
+    def _solve(self, right: Array, pivots: Array, multipliers: Array) -> list[Array]:
+        def substitutions(x: Array, source: Array, entry: Array) -> Array:
+            return pick(multipliers, entry) * pick(x, source)
+
+        _, forward, backward = self._sweeps
+        x = jnp.pad(pick(right, self.nodes), (0, forward.width))
+        x = forward.subtract(x, substitutions)[: self.size] / pivots
+        x = backward.subtract(jnp.pad(x, (0, backward.width)), substitutions, True)
+        return [pick(x, self.ranks)]
+
+    def _solve_unrolled(
+        self, algebra: Algebra, right: Refs, pivots: Refs, entries: Refs
+    ) -> list[Refs]:
+        x = unrolled.substitute(self.forward, algebra, entries, right[self.nodes], backward=False)
+        x = unrolled.substitute(
+            self.backward, algebra, entries, algebra.div(x, pivots), backward=True
+        )
+        return [x[self.ranks]]
 
 
 def _ranks(levels: np.ndarray, targets: np.ndarray) -> np.ndarray:

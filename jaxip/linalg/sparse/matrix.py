@@ -81,6 +81,11 @@ class Pattern:
             self.rows * np.int64(width + 1) + self.colours[self.columns],
             by_colour.size + self.columns * np.int64(len(apart)) + numbers[self.rows],
         )
+        if linear_map.symmetric:
+            # One triangle serves both, so that a tape computes only that.
+            places = np.where(
+                self.rows >= self.columns, places, places[np.lexsort((self.rows, self.columns))]
+            )
         values = pick(join([by_colour.ravel(), by_row.ravel()]), places.astype(np.int32))
         return SparseMatrix(values, by_colour[:, -1], self)
 

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-DEGREE_SLACK = 1.5  # A node may go if its degree is at most this times the least,
-DEGREE_MARGIN = 2  # plus this.
+# A node may go if its degree is at most the least, times a slack and plus a margin.
+STRICT, LOOSE = (1.1, 0), (1.5, 2)
+FEW_NODES = 1000  # A larger graph takes the loose rule
+LEAST_SHARE = 0.02  # if the strict one would let no more than this share of it go.
 SELECTION_PASSES = 3
 
 
@@ -73,7 +75,8 @@ def by_subtrees(elimination: Elimination, block: int) -> Elimination:
 
 def _independent_set(graph: sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
     degrees = np.diff(graph.indptr) - 1
-    open_ = degrees <= DEGREE_SLACK * degrees.min() + DEGREE_MARGIN
+    strict, loose = (degrees <= slack * degrees.min() + margin for slack, margin in (STRICT, LOOSE))
+    open_ = loose if len(degrees) > FEW_NODES and strict.mean() <= LEAST_SHARE else strict
     priority, chosen = degrees + rng.random(len(degrees)), np.zeros(len(degrees), bool)
     for _ in range(SELECTION_PASSES):
         candidates = np.flatnonzero(open_)

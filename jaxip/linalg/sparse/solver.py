@@ -52,7 +52,7 @@ class Analysed(LinearSolver):
         self.lower = np.flatnonzero(hessian.rows >= hessian.columns).astype(np.int32)
         self.rows = np.concatenate([n + jacobian.rows, hessian.rows[self.lower]])
         self.columns = np.concatenate([jacobian.columns, hessian.columns[self.lower]])
-        stored, size = self.schedule.stored, self.schedule.size
+        stored, size = self.schedule.spare, self.schedule.size
         self.from_entries = np.full(stored, len(self.rows), np.int32)
         self.from_entries[self.schedule.place(self.rows, self.columns)] = np.arange(len(self.rows))
         self.from_diagonal = np.full(stored, size, np.int32)

@@ -44,6 +44,14 @@ class Iterate(NamedTuple):
         central = self.barrier / self.gaps
         return self._replace(duals=jnp.clip(duals, central / DUAL_SPREAD, central * DUAL_SPREAD))
 
+    def recalling(self, form: Form) -> "Iterate":
+        """The same iterate, in which a tape can see that missing limits need no work."""
+        return self._replace(
+            gaps=jnp.where(form.bounded, self.gaps, 1.0),
+            duals=jnp.where(form.bounded, self.duals, 0.0),
+            barrier=jnp.where(form.bounded, self.barrier, 0.0),
+        )
+
     def at(self, point: "Point") -> "Iterate":
         return self._replace(primal=point.primal, gaps=point.gaps)
 

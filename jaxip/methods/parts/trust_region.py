@@ -24,7 +24,8 @@ from jaxip.methods.parts.merit import NormPenalty
 from jaxip.methods.parts.search import Trial
 from jaxip.methods.protocol import Context
 from jaxip.tracing.arrays import count, flag, scalar, select, tiny
-from jaxip.tracing.loops import rarely, repeat
+from jaxip.tracing.branches import rarely
+from jaxip.tracing.loops import repeat
 
 KEEP = 0.995
 FIRST_PENALTY = 1.0

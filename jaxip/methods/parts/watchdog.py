@@ -15,6 +15,7 @@ from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.search import Trial
 from jaxip.methods.protocol import Context
 from jaxip.tracing.arrays import count, scalar, select
+from jaxip.tracing.branches import rarely
 
 PATIENCE = 10  # Shortened steps before the first leap,
 PAUSE = 2  # and after one that failed.
@@ -62,24 +63,26 @@ class Watchdog(NamedTuple):
     ) -> tuple["Watchdog", Iterate]:
         """Take note of a step, a leap if it rose beyond `allowance`. Say where to go on."""
         leaping = (self.steps == 0) & (trial.change > allowance)
-        here = before, context.local.objective, context.local.residual
-        origin, objective, residual = select(leaping, here, self[:3])
-        back = function.change(
-            context, before, Point(origin.primal, origin.gaps, objective, residual)
-        )
-        away = leaping | (self.steps > 0)
-        paid = away & (trial.change < back)
-        failed = away & ~paid & ((self.steps >= GRACE) | ~trial.accepted)
-        length = stride(before, after.primal - before.primal)
-        reach = jnp.where(leaping, jnp.maximum(length, UNUSED * self.reach), self.reach)
-        reach = jnp.where(paid, GROWTH * reach, jnp.where(failed, SHRINK * reach, reach))
-        return Watchdog(
-            origin,
-            objective,
-            residual,
-            count(jnp.where(away & ~(paid | failed), self.steps + 1, 0)),
-            count(
-                jnp.where(failed, PATIENCE - PAUSE, self.setbacks + count(trial.evaluations > 1))
-            ),
-            jnp.minimum(reach, LONGEST_LEAP),
-        ), select(failed, origin, after)
+        setbacks = self.setbacks + count(trial.evaluations > 1)
+
+        def watch() -> tuple["Watchdog", Iterate]:
+            here = before, context.local.objective, context.local.residual
+            origin, objective, residual = select(leaping, here, self[:3])
+            origin = origin.recalling(context.model.form)
+            start = Point(origin.primal, origin.gaps, objective, residual)
+            paid = trial.change < function.change(context, before, start)
+            failed = ~paid & ((self.steps >= GRACE) | ~trial.accepted)
+            length = stride(before, after.primal - before.primal)
+            reach = jnp.where(leaping, jnp.maximum(length, UNUSED * self.reach), self.reach)
+            reach = jnp.where(paid, GROWTH * reach, jnp.where(failed, SHRINK * reach, reach))
+            return Watchdog(
+                origin,
+                objective,
+                residual,
+                count(jnp.where(paid | failed, 0, self.steps + 1)),
+                count(jnp.where(failed, PATIENCE - PAUSE, setbacks)),
+                jnp.minimum(reach, LONGEST_LEAP),
+            ), select(failed, origin, after)
+
+        away = context.active & (leaping | (self.steps > 0))
+        return rarely(away, watch, (self._replace(setbacks=setbacks), after))

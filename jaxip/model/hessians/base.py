@@ -10,6 +10,7 @@ from jax import Array
 from jaxip.linalg.operators import LinearMap, Operator
 from jaxip.model import derivatives
 from jaxip.model.standard import Model
+from jaxip.tracing.arrays import scalar
 
 
 class Lagrangian(NamedTuple):
@@ -28,17 +29,20 @@ class Lagrangian(NamedTuple):
     def gradient(self, x: Array) -> Array:
         return self.model.lagrangian(x, self.objective_weight, self.multipliers)[-1]
 
-    def hold(self, product: derivatives.Function) -> Operator:
-        """The Hessian with this product, in the form that the linear solver wants."""
-        x, free = self.x, self.model.variables(self.free)
+    def in_user_units(self) -> "Lagrangian":
+        """The same function, of the variables as the user has them."""
+        form = self.model.form
+        plain = form.rescaled(form.scales._replace(variables=jnp.ones_like(form.scales.variables)))
+        model = dataclasses.replace(self.model, form=plain)
+        return self._replace(model=model, primal=self.x * form.scales.variables)
 
-        def times(vector: Array) -> Array:
-            # A fixed variable may sit where its own curvature is infinite.
-            return jnp.where(free, product(jnp.where(free, vector, 0.0)), 0.0)
-
-        return self.model.solver.hold(
-            LinearMap((x.size, x.size), x.dtype, times, times, symmetric=True)
-        )
+    def hold(self, product: derivatives.Function, units: Array | float = 1.0) -> Operator:
+        """The Hessian with this product per one of `units`, in the form that the solver wants."""
+        x = self.x
+        plain = LinearMap((x.size, x.size), x.dtype, product, product, symmetric=True)
+        # A fixed variable may sit where its own curvature is infinite.
+        weights = jnp.where(self.model.variables(self.free), units, scalar(0, x))
+        return self.model.solver.hold_between(plain, weights)
 
 
 class Hessian:
@@ -63,5 +67,7 @@ class Exact(Hessian):
     """Second derivatives from JAX."""
 
     def operator(self, lagrangian: Lagrangian, memory: Any) -> Operator:
-        mode = lagrangian.model.program.mode
-        return lagrangian.hold(derivatives.hessian(lagrangian.gradient, lagrangian.x, mode))
+        # With no scale in them, the seeds are constants, and so is all that is linear in them.
+        plain, model = lagrangian.in_user_units(), lagrangian.model
+        product = derivatives.hessian(plain.gradient, plain.x, model.program.mode)
+        return lagrangian.hold(product, model.form.scales.variables)

@@ -26,11 +26,11 @@ from jaxip.model.sparsity.values import (
     TooDense,
     Value,
     everything,
-    positions,
     route,
     take,
     union,
 )
+from jaxip.tracing.moves import positions
 from jaxip.tracing.primitives import Equation, carry_span, opened
 
 CALLS = {

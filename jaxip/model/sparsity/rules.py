@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jax import lax
 from scipy import sparse
 
 from jaxip.model.sparsity.values import (
@@ -13,12 +12,13 @@ from jaxip.model.sparsity.values import (
     Dependent,
     Rounded,
     Value,
-    positions,
     route,
     take,
     union,
 )
-from jaxip.tracing.primitives import ELEMENTWISE, MOVES, Equation, bind
+from jaxip.tracing import moves
+from jaxip.tracing.moves import NOWHERE, positions
+from jaxip.tracing.primitives import ELEMENTWISE, MOVES, Equation
 
 Rule = Callable[[Equation, list[Value]], list[Value] | None]
 
@@ -58,38 +58,16 @@ def _move(equation: Equation, inputs: list[Value]) -> list[Value] | None:
             numbered.append(positions(_shape(atom)) + sum(source.shape[0] for source in sources))
             sources.append(value.on)
         else:
-            numbered.append(np.full(_shape(atom), -1, np.int32))
+            numbered.append(np.full(_shape(atom), NOWHERE, np.int32))
     stacked = Dependent(sparse.vstack(sources, "csr"))
-    changes = {"fill_value": -1} if equation.primitive.name == "gather" else {}
-    return [
-        take(stacked, np.asarray(moved)) for moved in bind(equation, numbered + indices, **changes)
-    ]
+    return [take(stacked, moved) for moved in moves.move(equation, numbered + indices, NOWHERE)]
 
 
 def _scatter(equation: Equation, inputs: list[Value]) -> list[Value] | None:
     operand, indices, updates = inputs
     if not isinstance(indices, Constant):
         return None
-    numbers, shape = equation.params["dimension_numbers"], _shape(equation.invars[0])
-    window = iter(_shape(equation.invars[2])[axis] for axis in numbers.update_window_dims)
-    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
-    # The matching gather reads each place that the scatter writes.
-    targets = np.asarray(
-        lax.gather(
-            positions(shape),
-            indices.value,
-            lax.GatherDimensionNumbers(
-                numbers.update_window_dims,
-                numbers.inserted_window_dims,
-                numbers.scatter_dims_to_operand_dims,
-                numbers.operand_batching_dims,
-                numbers.scatter_indices_batching_dims,
-            ),
-            [1 if axis in dropped else next(window) for axis in range(len(shape))],
-            mode="clip" if equation.params["mode"] == lax.GatherScatterMode.CLIP else "fill",
-            fill_value=-1,
-        )
-    )
+    shape, targets = _shape(equation.invars[0]), moves.scattered(equation, indices.value)
     if equation.primitive.name == "scatter" and isinstance(operand, Dependent):
         operand = take(operand, np.where(np.isin(positions(shape), targets), -1, positions(shape)))
     if isinstance(updates, Dependent):
@@ -115,17 +93,7 @@ def _cumulate(equation: Equation, inputs: list[Any]) -> list[Value]:
 
 
 def _contract(equation: Equation, inputs: list[Value]) -> list[Value]:
-    summed, shared = equation.params["dimension_numbers"]
-
-    def grouped(side: int) -> np.ndarray:
-        """An operand's positions, with axes: shared, own, summed."""
-        places = positions(_shape(equation.invars[side]))
-        own = [axis for axis in range(places.ndim) if axis not in (*summed[side], *shared[side])]
-        groups = shared[side], own, summed[side]
-        sizes = [math.prod(places.shape[axis] for axis in group) for group in groups]
-        return places.transpose([axis for group in groups for axis in group]).reshape(sizes)
-
-    operands = grouped(0), grouped(1)
+    operands = moves.factor_positions(equation, 0), moves.factor_positions(equation, 1)
     result = positions((*operands[0].shape[:2], operands[1].shape[1]))
     parts: list[Value] = []
     for side, (value, other) in enumerate([inputs, inputs[::-1]]):

@@ -1,12 +1,13 @@
 """What the sparsity analysis knows about each array of a traced function."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+
+from jaxip.tracing.moves import positions
 
 MOST_DEPENDENCIES = 30_000_000  # In one array. Beyond this the answer is simply "dense".
 
@@ -50,10 +51,6 @@ class Dependent(NamedTuple):
 
 # `None` stands for a value that is unknown but does not depend on the input.
 Value = Constant | Rounded | Dependent | None
-
-
-def positions(shape: tuple[int, ...]) -> np.ndarray:
-    return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
 
 
 def route(source: Dependent, origins: np.ndarray, targets: np.ndarray, size: int) -> Dependent:

@@ -1,0 +1,54 @@
+"""Solve an eager batch in chunks of one capacity, so that other sizes compile nothing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxip.model.inputs import Stack, is_array, is_stack
+from jaxip.solution import Solution
+from jaxip.tracing.arrays import PyTree
+from jaxip.tracing.tape.machine import FEW_INSTANCES, MOST_FOR_NARROW
+
+CAPACITIES = (FEW_INSTANCES, MOST_FOR_NARROW, 2**13)  # Each suits one width of a tape.
+MOST_NUMBERS = 2**18  # In the starts and the arguments of one chunk,
+LEAST_CUT = 32  # unless it would then hold fewer instances than this.
+
+
+def solve(solve_first: Callable[[PyTree, Any], Solution], operands: PyTree, total: int) -> Solution:
+    """`solve_first(operands, count)` solves the first `count` instances of the `Stack`s.
+
+    The copying is left to NumPy, since JAX would compile it for each size.
+    """
+
+    def on_host(leaf: Any) -> Any:
+        return (
+            Stack(np.moveaxis(np.asarray(leaf.array), leaf.axis, 0), 0) if is_stack(leaf) else leaf
+        )
+
+    operands = jax.tree.map(on_host, operands, is_leaf=is_stack)
+    capacity = _capacity(operands, total)
+
+    def chunk(first: int) -> Solution:
+        def cut(leaf: Any) -> Any:
+            places = np.arange(first, first + capacity)
+            return Stack(np.take(leaf.array, places, 0, mode="clip"), 0) if is_stack(leaf) else leaf
+
+        count = np.int32(min(capacity, total - first))
+        return solve_first(jax.tree.map(cut, operands, is_leaf=is_stack), count)
+
+    def joined(*leaves: Any) -> Any:
+        if not is_array(leaves[0]) or total == capacity:
+            return leaves[0]
+        return jax.device_put(np.concatenate(leaves)[:total])
+
+    return jax.tree.map(joined, *map(chunk, range(0, total, capacity)))
+
+
+def _capacity(operands: PyTree, total: int) -> int:
+    start, arguments = (jax.tree.leaves(part, is_stack) for part in (operands[0], operands[1:]))
+    numbers = sum(leaf.array[0].size for leaf in start + arguments if is_stack(leaf))
+    numbers += sum(np.size(leaf) for leaf in start if not is_stack(leaf))
+    fitting = max(LEAST_CUT, MOST_NUMBERS // max(1, numbers) // LEAST_CUT * LEAST_CUT)
+    return min(fitting, next((size for size in CAPACITIES if total <= size), CAPACITIES[-1]))

@@ -1,0 +1,89 @@
+"""Merge the pairs of operations that a program has most often, as byte-pair encoding does.
+
+A value that is read only once then stays in a register, and memory is what a tape waits for.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxip.tracing.tape.operations import CROWD, Operation, fused
+
+MOST_OPERANDS = 5
+ROUNDS = 4
+PAIRS_PER_ROUND = 6  # Each is one more case for XLA to compile.
+LEAST_SHARE = 0.005  # Of all operations, that a pair must save.
+NO_OPERATION = -1
+
+
+class Nodes(NamedTuple):
+    """The nodes that a program needs. The first is zero, which fills spare operands."""
+
+    operations: list[Operation]
+    kinds: np.ndarray
+    """Positions in `operations`."""
+    operands: np.ndarray
+    blocks: np.ndarray
+
+
+def fuse(nodes: Nodes, pinned: np.ndarray) -> Nodes:
+    """The same program, in which merged nodes have no operation. No `pinned` node is merged."""
+    operations, kinds = list(nodes.operations), nodes.kinds.copy()
+    operands = np.pad(nodes.operands, ((0, 0), (0, MOST_OPERANDS - nodes.operands.shape[1])))
+    computing = kinds != NO_OPERATION
+    if CROWD in operations:
+        computing &= kinds != operations.index(CROWD)
+    uses = np.bincount(np.append(operands, pinned), minlength=len(kinds))
+    uses[pinned] += 1
+    # An edge leads from a node to an operand that nothing else reads.
+    private = (computing & (uses == 1))[operands] & computing[:, None]
+    private &= nodes.blocks[operands] == nodes.blocks[:, None]
+    _put_private_first(operations, kinds, operands, private)
+
+    for _ in range(ROUNDS):
+        outer, position = np.nonzero(private)
+        inner = operands[outer, position]
+        arities, count = np.array([each.arity for each in operations]), len(operations)
+        fits = arities[kinds[outer]] + arities[kinds[inner]] <= MOST_OPERANDS + 1
+        outer, position, inner = outer[fits], position[fits], inner[fits]
+        pairs = (kinds[outer] * MOST_OPERANDS + position) * count + kinds[inner]
+        frequencies, untouched = np.bincount(pairs), np.ones(len(kinds), bool)
+        for pair in np.argsort(-frequencies, kind="stable")[:PAIRS_PER_ROUND].tolist():
+            these = np.flatnonzero(pairs == pair)
+            hosts, guests = _disjoint(outer[these], inner[these], untouched)
+            if len(hosts) < LEAST_SHARE * np.count_nonzero(computing):
+                continue
+            (host, place), guest = divmod(pair // count, MOST_OPERANDS), pair % count
+            for table in (operands, private):
+                parts = (
+                    table[hosts, :place],
+                    table[guests, : arities[guest]],
+                    table[hosts, place + 1 :],
+                )
+                table[hosts], table[guests] = np.hstack(parts)[:, :MOST_OPERANDS], 0
+            kinds[hosts], kinds[guests] = len(operations), NO_OPERATION
+            untouched[hosts] = untouched[guests] = False
+            operations.append(fused(operations[host], place, operations[guest]))
+    return Nodes(operations, kinds, operands, nodes.blocks)
+
+
+def _put_private_first(
+    operations: list[Operation], kinds: np.ndarray, operands: np.ndarray, private: np.ndarray
+) -> None:
+    """Give `a b + c` and `c + a b` one form."""
+    commutes = np.array([each.commutes for each in operations] + [False])[kinds]
+    ranks = np.where(private[:, :2], kinds[operands[:, :2]], NO_OPERATION)
+    swapped = commutes & (ranks[:, 0] < ranks[:, 1])
+    for table in (operands, private):
+        table[swapped, :2] = table[swapped, 1::-1]
+
+
+def _disjoint(
+    hosts: np.ndarray, guests: np.ndarray, untouched: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The pairs that share no node with an earlier merge, or with each other."""
+    free = untouched[hosts] & untouched[guests]
+    hosts, guests = hosts[free], guests[free]
+    is_host = np.zeros_like(untouched)
+    is_host[hosts] = True
+    return hosts[~is_host[guests]], guests[~is_host[guests]]

@@ -1,0 +1,112 @@
+"""The XLA loop that runs a tape. Its size does not depend on the tape's length."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxip.tracing import kernels
+from jaxip.tracing.loops import varying, while_loop
+from jaxip.tracing.tape.assembly import Tape, assemble
+from jaxip.tracing.tape.listing import Listing
+from jaxip.tracing.tape.operations import SELECT, Operation
+
+NARROW, WIDE = 32, 128  # Instances side by side. A step computes `WIDE` numbers.
+MOST_FOR_NARROW = 512  # Instances.
+LONGEST_WIDE = 25_000  # Operations.
+FEW_INSTANCES = 4  # Up to this many go one after another,
+SINGLE_GROUP, SHORT_GROUP = 8, 4  # with this many operations per step of a long and a short tape.
+HEADER = 2  # A step's operation and target come before its sources.
+# LLVM unrolls a narrow loop if it is light, and then cannot vectorise it.
+LEAST_WEIGHT = 4  # Operands and idle multiplications that make it heavy enough.
+WINDOWS = lax.GatherDimensionNumbers((1,), (), (0,))
+Index = np.uint32  # XLA checks a signed index twice.
+
+
+class Machine(NamedTuple):
+    """A tape for `width` instances side by side. Its memory is a vector of rows end to end."""
+
+    tape: Tape
+    width: int
+    dtype: Any
+
+    @classmethod
+    def of(cls, listing: Listing, instances: int, dtype: Any) -> "Machine":
+        """The machine that suits so many instances. A wide one must still fit into the cache."""
+        width = NARROW if instances <= MOST_FOR_NARROW or listing.size > LONGEST_WIDE else WIDE
+        group = WIDE // width
+        if instances <= FEW_INSTANCES:
+            width, group = 1, SINGLE_GROUP if listing.size > LONGEST_WIDE else SHORT_GROUP
+        return cls(assemble(listing, group), width, dtype)
+
+    def blank(self) -> Array:
+        # The barrier keeps XLA from folding the memory into a constant.
+        constants = lax.optimization_barrier(jnp.asarray(self.tape.constants, self.dtype))
+        rows = jnp.pad(constants, (0, self.tape.rows - constants.size))
+        return varying(jnp.repeat(rows, self.width))
+
+    def run(self, memory: Array, inputs: Array) -> tuple[Array, Array]:
+        """The memory after one run, and the outputs. Both these and `inputs` have a row each."""
+        tape, width = self.tape, self.width
+        memory = lax.dynamic_update_slice_in_dim(
+            memory, inputs.ravel(), tape.inputs.start * width, 0
+        )
+        sources = tape.sources[:, : max(each.arity for each in tape.operations)]
+        places = np.column_stack([tape.targets, sources.reshape(len(sources), -1)]) * width
+        steps = np.column_stack([tape.kinds, places]).astype(Index)
+        blocks = (tape.blocks * [1, 1, width, 1]).astype(Index)
+        tables = lax.optimization_barrier((steps, blocks))
+        memory = kernels.as_one(lambda: self._execute(memory, *tables))
+        outputs = memory[tape.outputs.start * width : tape.outputs.stop * width]
+        return memory, outputs.reshape(-1, width)
+
+    def _execute(self, memory: Array, steps: Array, blocks: Array) -> Array:
+        # A zero and a one that no compiler can see through.
+        neutral = memory[0], memory[self.width]
+        cases = [functools.partial(self._compute, each) for each in self.tape.operations]
+
+        def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            number, memory = carry
+            kind, target = (_entries(steps, number, column, 1)[0] for column in range(HEADER))
+            rows = lax.switch(kind.astype(np.int32), cases, memory, steps, number, neutral)
+            # Flat, the copy is long enough to be vectorised.
+            return number + 1, lax.dynamic_update_slice_in_dim(memory, rows.ravel(), target, 0)
+
+        def block(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            number, memory = carry
+            first, end, test, target = _entries(blocks, number, 0, blocks.shape[1])
+            _, memory = while_loop(lambda carry: carry[0] < end, step, (first, memory))
+            passed = jnp.any(lax.dynamic_slice_in_dim(memory, test, self.width) != 0)
+            return jnp.where(passed, number + 1, target), memory
+
+        first: tuple[Any, Array] = Index(0), memory
+        # The tape jumps back only as the loops of its function do.
+        return while_loop(lambda carry: carry[0] < len(blocks), block, first)[1]
+
+    def _compute(
+        self, operation: Operation, memory: Array, steps: Array, number: Array, neutral: Any
+    ) -> Array:
+        group = self.tape.sources.shape[-1]
+
+        def operand(position: int) -> Array:
+            places = _entries(steps, number, HEADER + position * group, group)
+            return lax.gather(
+                memory, places[:, None], WINDOWS, (self.width,), mode="promise_in_bounds"
+            )
+
+        operands, (zero, one) = list(map(operand, range(operation.arity))), neutral
+        if self.width == 1:
+            return operation.run(*operands)
+        if SELECT.name in operation.name:
+            # LLVM would turn a choice between two loads into a load of one entry at a time.
+            operands[1::2] = [rows * one for rows in operands[1::2]]
+        rows = operation.run(*operands)
+        for _ in range(LEAST_WEIGHT - operation.arity if self.width == NARROW else 0):
+            rows = rows * one - zero
+        return rows
+
+
+def _entries(table: Array, row: Array, column: int, count: int) -> Array:
+    return lax.dynamic_slice(table, (row, Index(column)), (1, count))[0]
