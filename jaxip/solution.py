@@ -4,12 +4,20 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxip.report import messages
 from jaxip.status import Status
 from jaxip.tracing.arrays import PyTree
+
+
+UNCOUNTED = -1
+# The notes that are one number each, with their type unless it is that of the solve.
+SCALARS = dict.fromkeys(["barrier", "objective_scale"]) | dict.fromkeys(
+    ["fault", "fault_index", "curve_steps", "trust_region_steps"], np.int32
+)
 
 
 class Multipliers(NamedTuple):
@@ -70,14 +78,32 @@ class History(NamedTuple):
 
 
 class Notes(NamedTuple):
-    """Private: what a warm start and a message need beyond the public fields."""
+    """Private: what a `Solution` knows beyond its fields.
 
-    barrier: Array
-    objective_scale: Array
-    fault: Array
-    fault_index: Array
-    units: Array | None = None
-    """Of the variables, end to end."""
+    It keeps them as one vector, since each array that a program returns costs microseconds.
+    """
+
+    barrier: Any
+    objective_scale: Any
+    fault: Any
+    fault_index: Any
+    units: Any = None
+    """Of the variables, end to end. Zero stands for unknown."""
+    curve_steps: Any = UNCOUNTED
+    trust_region_steps: Any = UNCOUNTED
+
+    def pack(self, xp: Any = jnp) -> Array:
+        dtype = self.units.dtype
+        numbers = [xp.broadcast_to(getattr(self, name), self.units.shape[:-1]) for name in SCALARS]
+        return xp.concatenate(
+            [*(each.astype(dtype)[..., None] for each in numbers), self.units], -1
+        )
+
+    @classmethod
+    def unpack(cls, vector: Any) -> "Notes":
+        pairs = enumerate(SCALARS.items())
+        numbers = {name: vector[..., i].astype(kind or vector.dtype) for i, (name, kind) in pairs}
+        return cls(**numbers, units=vector[..., len(SCALARS) :])
 
 
 @jax.tree_util.register_dataclass
@@ -108,15 +134,29 @@ class Solution:
     residuals: Residuals
     stats: Stats
     history: History | None
-    _notes: Notes
+    _notes: Array
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         notes = fields["_notes"]
-        if notes.units is None:  # A pickle of version 0.1. Zero stands for unknown.
+        if isinstance(notes, Notes):  # A pickle of version 0.1.
             entries = sum(np.size(leaf) for leaf in jax.tree.leaves(fields["multipliers"].lower))
             shape = (*np.shape(notes.barrier), entries // max(1, np.size(notes.barrier)))
-            notes = notes._replace(units=np.zeros(shape, notes.barrier.dtype))
+            notes = notes._replace(units=np.zeros(shape, notes.barrier.dtype)).pack(np)
         vars(self).update(fields, _notes=notes)
+
+    @property
+    def _noted(self) -> Notes:
+        return Notes.unpack(self._notes)
+
+    @property
+    def curve_steps(self) -> Array:
+        """How many steps ended on the gradient-flow curve, and not along the Newton step."""
+        return self._noted.curve_steps
+
+    @property
+    def trust_region_steps(self) -> Array:
+        """How many steps came from a trust region."""
+        return self._noted.trust_region_steps
 
     @property
     def success(self) -> Array:
@@ -130,10 +170,11 @@ class Solution:
             raise TypeError("`message` needs values: read it outside jit, or use `status`.")
         if np.ndim(self.status):
             return messages.tally(self.status)
+        notes = Notes.unpack(np.asarray(self._notes))
         return messages.explain(
             Status(int(self.status)),
             bool(self.second_order),
-            messages.Suspect(int(self._notes.fault), int(self._notes.fault_index)),
+            messages.Suspect(int(notes.fault), int(notes.fault_index)),
             {"x": self.multipliers.lower, "eq": self.multipliers.eq, "ineq": self.multipliers.ineq},
         )
 

@@ -25,7 +25,7 @@ from jaxip.model import flat, inputs, program
 from jaxip.model.inputs import Skeleton
 from jaxip.problem import Problem
 from jaxip.report import progress_bar
-from jaxip.solution import Solution
+from jaxip.solution import Notes, Solution
 from jaxip.status import Status
 from jaxip.tracing import shards
 from jaxip.tracing.arrays import PyTree, in_full_precision
@@ -113,12 +113,12 @@ def flat_start(arrays: Arrays) -> Start:
     eq, ineq, lower, upper = earlier.multipliers
     multipliers = flat.flatten((eq, ineq), x.dtype)
     duals = jnp.stack([flat.flatten(side, x.dtype) for side in (lower, upper)])
-    barrier, scale = (jnp.asarray(note, x.dtype) for note in earlier._notes[:2])
+    notes = Notes.unpack(jnp.asarray(earlier._notes, x.dtype))
+    barrier, scale = notes.barrier, notes.objective_scale
     # After any other failure, the multipliers belong to no nearby solution.
     usable = earlier.status <= Status.MAX_ITERATIONS
     usable &= all_finite(multipliers, duals, barrier, scale)
-    units = jnp.asarray(earlier._notes.units, x.dtype)
-    return Start(x, Warm(usable, multipliers, duals, barrier, scale, units))
+    return Start(x, Warm(usable, multipliers, duals, barrier, scale, notes.units))
 
 
 def _check_warm_start(earlier: Solution | None, traced: program.Program) -> None:

@@ -11,7 +11,7 @@ from scipy import optimize
 
 from jaxip.api import callback_loop, compilation, scipy_problem, sharing, solve
 from jaxip.api.assembly import LARGEST_ALWAYS_DENSE
-from jaxip.api.options import read
+from jaxip.api.options import NAMES, read
 from jaxip.api.scipy_order import also_in_scipy_order
 from jaxip.api.scipy_problem import warn
 from jaxip.model import derivatives, flat
@@ -26,10 +26,7 @@ from jaxip.tracing.arrays import scalar
 
 STOPPED_BY_CALLBACK = 99  # SciPy's status for it.
 DIFFERENCE_SCHEMES = ("2-point", "3-point", "cs")
-OPTION_NAMES = {"maxiter": "max_iter", "disp": "verbose"} | {
-    name: name
-    for name in "method linear_solver hessian tol max_iter smoothing history verbose".split()
-}
+OPTION_NAMES = {"maxiter": "max_iter", "disp": "verbose"} | {name: name for name in NAMES}
 
 
 @also_in_scipy_order
@@ -187,7 +184,7 @@ def _measure(problem: Problem, x: Any) -> tuple[Any, ...]:
 def _measure_traced(
     problem: compilation.Traceable, layout: compilation.Layout, arrays: compilation.Arrays
 ) -> tuple[Any, ...]:
-    program, parameters, (x, _) = compilation.trace(problem, layout, arrays)
+    program, parameters, (x, *_) = compilation.trace(problem, layout, arrays)
     objective = functools.partial(program.objective, parameters)
     value, gradient = derivatives.gradient(objective, x, scalar(1, x), program.objective.mode)
     rows, limits = program.rows(parameters, x), program.limits(parameters)[:, x.size :]

@@ -40,17 +40,20 @@ def read(
     smoothing: Any = None,
     history: bool = False,
     verbose: bool = False,
+    feasibility_tol: Any = None,
+    first_barrier: Any = None,
     **unknown: Any,
 ) -> tuple[Choices, Settings]:
     """Check what can be checked before tracing."""
     if unknown:
-        known = [name for name in inspect.signature(read).parameters if name != "unknown"]
-        raise TypeError(f"There is no option `{min(unknown)}`. The options are {', '.join(known)}.")
+        raise TypeError(f"There is no option `{min(unknown)}`. The options are {', '.join(NAMES)}.")
     _check_kind("method", method, Method, "jaxip.GradientFlow()")
     _check_kind("linear_solver", linear_solver, LinearSolver, "jaxip.Dense()")
     _check_kind("hessian", hessian, Hessian, "jaxip.LBFGS()")
-    if _known("tol", tol) and not 0 < tol < np.inf:
-        raise ValueError(f"`tol` must be positive and finite, not {tol}.")
+    positive = {"tol": tol, "feasibility_tol": feasibility_tol, "first_barrier": first_barrier}
+    for name, value in positive.items():
+        if _known(name, value) and not 0 < value < np.inf:
+            raise ValueError(f"`{name}` must be positive and finite, not {value}.")
     if _known("smoothing", smoothing) and not 0 <= smoothing < np.inf:
         raise ValueError(f"`smoothing` must be finite and not negative, not {smoothing}.")
     if max_iter is None or _known("max_iter", max_iter):
@@ -63,7 +66,10 @@ def read(
     logger = Logger(_history_length(max_iter) if history else 0, bool(verbose), pads_with_nan)
     choices = Choices(method, linear_solver, hessian or method.default_hessian, logger)
     _check_combination(choices)
-    return choices, Settings(tol, max_iter, smoothing)
+    return choices, Settings(tol, max_iter, smoothing, feasibility_tol, first_barrier)
+
+
+NAMES = [name for name in inspect.signature(read).parameters if name != "unknown"]
 
 
 def _history_length(max_iter: Any) -> int:

@@ -35,6 +35,8 @@ def solve(
     smoothing: Any = None,
     history: bool = False,
     verbose: bool = False,
+    feasibility_tol: Any = None,
+    first_barrier: Any = None,
 ) -> Solution:
     """Find a local minimum of `problem`, starting from `x0`.
 
@@ -57,6 +59,8 @@ def solve(
             derivative does not vanish at an active constraint.
         history: Keep arrays per iteration in `Solution.history`.
         verbose: Print a line per iteration, under `jit` too.
+        feasibility_tol: Takes the place of `tol` for the violation of the rows.
+        first_barrier: Centre the start at this barrier parameter, in the objective's units.
 
     Example:
         >>> problem = jaxip.Problem(lambda x, p: (x - p) ** 2, bounds=(None, 1.0))
@@ -73,6 +77,8 @@ def solve(
         smoothing=smoothing,
         history=history,
         verbose=verbose,
+        feasibility_tol=feasibility_tol,
+        first_barrier=first_barrier,
     )
     return run(problem, as_point(x0), args, choices, settings, _data_of_a_small_problem)
 

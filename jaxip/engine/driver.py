@@ -64,6 +64,7 @@ class Driver:
         rejection = diagnosis.of_inputs(start.x, limits, settings.valid)
         # XLA would fold a large constant start, slowly, through all that follows.
         start, keeps = jax.lax.optimization_barrier(start), self.method.keeps_inequalities
+        start = start._replace(barrier=settings.first_barrier)
         model, iterate = begin(self.program, parameters, self.solver, usable(limits), start, keeps)
         stiffness, zero = jnp.zeros_like(start.x), count(0)
         return State(
@@ -88,6 +89,8 @@ class Driver:
             verdict=rejection.status,
             status=count(NONE),
             stats=Stats(zero, zero, count(1), zero),
+            curve_steps=zero,
+            trust_region_steps=zero,
             report=Report.blank(start.x, iterate.primal),
             log=self.logger.init(start.x),
         )
@@ -189,7 +192,9 @@ class Driver:
                 finding.fault,
                 finding.position,
                 scales.variables,
-            ),
+                state.curve_steps,
+                state.trust_region_steps,
+            ).pack(),
         )
 
     def _limits(self, instance: Instance) -> Array:

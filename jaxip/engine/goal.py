@@ -26,7 +26,9 @@ def choose(
     """Enter or leave restoration, and begin afresh where that happened."""
     errors, tol = test.errors, settings.tol
     active = state.running & test.finite & ~state.closing
-    infeasible = jnp.maximum(errors.infeasibility, largest(local.residual)) > tol
+    infeasible = (
+        jnp.maximum(errors.infeasibility, settings.row_weight * largest(local.residual)) > tol
+    )
     phase, switched = restoration.switch(
         state.restoration, local, state.iterate, infeasible & active & ~test.converged
     )
@@ -42,7 +44,9 @@ def choose(
 
     iterate = rarely(estimate | switched | phase.active, with_new_duals, state.iterate)
     floor = _barrier_floor(model, state, test, settings)
-    context = Context(model, local, scalar(0, tol), tol, floor, test.converged, active)
+    context = Context(
+        model, local, scalar(0, tol), settings.tightest, floor, test.converged, active
+    )
     here = Record.of(state.iterate, model.form.scales, state.stiffness, errors, tol)
     watched = state.progress.observe(here, errors.total, ~state.restoration.active, tol)
     return restoration.adapt(phase, context, iterate), state._replace(

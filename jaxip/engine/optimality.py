@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine import sizes
+from jaxip.engine.settings import Settings
 from jaxip.engine.sizes import Sizes
 from jaxip.linalg.vectors import dot, largest
 from jaxip.methods.parts.iterate import Iterate, gap_change, inward
@@ -71,7 +72,7 @@ class Error(NamedTuple):
 
 
 def measure(
-    model: Model, local: Linearization, iterate: Iterate, stiffness: Array, smoothing: Array | None
+    model: Model, local: Linearization, iterate: Iterate, stiffness: Array, settings: Settings
 ) -> Errors:
     form, scales, n = model.form, model.form.scales, model.program.variables
     free, to_user = form.free[:n], 1.0 / (scales.objective * scales.variables)
@@ -84,6 +85,7 @@ def measure(
         jnp.isfinite(local.rows), jnp.maximum(-jnp.min(row_gaps, axis=0), 0.0), jnp.nan
     )
     primal, row_noise = _of_rows(form, local, iterate.primal[:n], violations)
+    primal = Error(*(settings.row_weight * error for error in primal))
 
     forces = local.lagrangian_gradient(iterate.multipliers)[:n]
     net_duals = jnp.where(free, inward(iterate.duals)[:n], forces)
@@ -91,7 +93,7 @@ def measure(
     dual, noise = _of_forces(form, local, iterate, own, net, steepest)
 
     row_gaps = jnp.maximum(jnp.abs(row_gaps) - row_noise[None, :], 0.0)
-    work, by_work, slackness = _of_limits(form, local, iterate, own, row_gaps, smoothing)
+    work, by_work, slackness = _of_limits(form, local, iterate, own, row_gaps, settings.smoothing)
     relative = slackness / scales.objective / steepest
     each = Error(by_work, relative, relative), primal, dual
 

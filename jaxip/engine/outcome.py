@@ -8,7 +8,7 @@ from jax import Array
 from jaxip.model import flat
 from jaxip.model.program import Program
 from jaxip.model.standard import Scales
-from jaxip.solution import History, Multipliers, Notes, Residuals, Solution, Stats
+from jaxip.solution import History, Multipliers, Residuals, Solution, Stats
 
 
 class Answer(NamedTuple):
@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
     residuals: Residuals
     stats: Stats
     history: History | None
-    notes: Notes
+    notes: Array
 
     def solution(self, program: Program) -> Solution:
         """Give the flat arrays the user's structure. They may have a leading batch axis."""

@@ -16,20 +16,33 @@ class Settings(NamedTuple):
     tol: Any
     max_iter: Any
     smoothing: Any
+    feasibility_tol: Any = None
+    first_barrier: Any = None
 
     def typed(self, dtype: Any) -> "Settings":
         return Settings(
             jnp.asarray(DEFAULT_TOLERANCE[dtype] if self.tol is None else self.tol, dtype),
             _iteration_limit(self.max_iter, dtype),
-            None if self.smoothing is None else jnp.asarray(self.smoothing, dtype),
+            *(None if value is None else jnp.asarray(value, dtype) for value in self[2:]),
         )
 
     @property
     def valid(self) -> Array:
-        valid = (self.tol > 0) & jnp.isfinite(self.tol) & (self.max_iter >= 0)
+        valid = self.max_iter >= 0
+        for value in self.tol, self.feasibility_tol, self.first_barrier:
+            valid &= value is None or (value > 0) & jnp.isfinite(value)
         if self.smoothing is None:
             return valid
         return valid & (self.smoothing >= 0) & jnp.isfinite(self.smoothing)
+
+    @property
+    def row_weight(self) -> Array | float:
+        """Times this, a row's error compares with `tol`."""
+        return 1.0 if self.feasibility_tol is None else self.tol / self.feasibility_tol
+
+    @property
+    def tightest(self) -> Array:
+        return self.tol / jnp.maximum(self.row_weight, 1.0)
 
     def exhausted_by(self, iterations: Array) -> Array:
         return iterations.astype(self.max_iter.dtype) >= self.max_iter

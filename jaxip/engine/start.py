@@ -40,6 +40,8 @@ class Warm(NamedTuple):
 class Start(NamedTuple):
     x: Array
     warm: Warm | None = None
+    barrier: Array | None = None
+    """The parameter at which to centre the first iterate, in the objective's units."""
 
     @property
     def is_warm(self) -> Array:
@@ -87,9 +89,13 @@ def begin(
     primal = join([x, placement.inside(rows, form.limits[:, n:], scalar(SLACK_PUSH, x))])
     duals = jnp.where(form.bounded, scalar(FIRST_DUAL, x), 0.0)
     barrier = jnp.where(form.bounded, scalar(FIRST_BARRIER, x), 0.0)
-    iterate = Iterate(primal, distances(form, primal), jnp.zeros_like(ones), duals, barrier)
+    gaps = distances(form, primal)
+    if start.barrier is not None:
+        barrier = jnp.where(form.bounded, start.barrier * form.scales.objective, 0.0)
+        duals = barrier / gaps
+    iterate = Iterate(primal, gaps, jnp.zeros_like(ones), duals, barrier)
     if start.warm is not None:
-        iterate = select(start.is_warm, _resume(form, survey, start.warm), iterate)
+        iterate = select(start.is_warm, _resume(form, survey, start.warm, start.barrier), iterate)
     if kept is not None:
         form = form._replace(kept=kept, refuge=x)
         primal = join([x, jnp.where(kept[n:], rows, iterate.primal[n:])])
@@ -150,7 +156,7 @@ def _survey(model: Model, x: Array, start: Start, first: Array, units: Array) ->
     )
 
 
-def _resume(form: Form, survey: Survey, warm: Warm) -> Iterate:
+def _resume(form: Form, survey: Survey, warm: Warm, given: Array | None) -> Iterate:
     """Centre the earlier solution at a barrier parameter that suits how far off it is here."""
     scales, x = form.scales, survey.x / form.scales.variables
     n, equalities = x.size, x.size + survey.rows.size - form.free.size
@@ -174,6 +180,7 @@ def _resume(form: Form, survey: Survey, warm: Warm) -> Iterate:
     )
     barrier = jnp.minimum(WARM_BARRIER * error**2, FIRST_BARRIER)
     barrier = jnp.maximum(jnp.maximum(barrier, warm.barrier * scales.objective), epsilon(x) ** 2)
+    barrier = barrier if given is None else given * scales.objective
 
     # The smaller of each gap and dual rises until their product is the barrier parameter.
     least = barrier / jnp.maximum(duals, jnp.sqrt(barrier))

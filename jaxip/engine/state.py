@@ -67,6 +67,8 @@ class State(NamedTuple):
     """A status with which to give up. One more iteration then measures the best point."""
     status: Array
     stats: Stats
+    curve_steps: Array
+    trust_region_steps: Array
     report: Report
     log: Log | None
 
@@ -115,6 +117,8 @@ class State(NamedTuple):
             estimate_multipliers=step.estimate_multipliers,
             tentative=flag(step.tentative),
             retreats=count(0),
+            curve_steps=self.curve_steps + count(step.on_curve),
+            trust_region_steps=self.trust_region_steps + count(step.in_region),
             stats=tally(
                 self.stats,
                 iterations=1,

@@ -46,7 +46,7 @@ class Factored(NamedTuple):
 
 
 def first_order(model: Model, local: Linearization, state: State, settings: Settings) -> Test:
-    errors = optimality.measure(model, local, state.iterate, state.stiffness, settings.smoothing)
+    errors = optimality.measure(model, local, state.iterate, state.stiffness, settings)
     finite = all_finite(
         local.objective, local.rows, local.gradient, errors.net_duals, errors.stationarity
     )

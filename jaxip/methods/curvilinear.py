@@ -17,7 +17,7 @@ from jaxip.methods.parts import barrier, merit, newton
 from jaxip.methods.parts.iterate import Iterate, gap_change, longest_fraction
 from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.search import Trial, backtrack
-from jaxip.methods.protocol import Context, Method, Plan, Step
+from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
 from jaxip.tracing.arrays import count, epsilon, scalar, tiny
 
 ARMIJO = 1e-4
@@ -47,13 +47,20 @@ class Curvilinear(Method):
 
     Attributes:
         negative_curvature: Whether to follow negative curvature.
+        first_penalty: The penalty on the scaled rows with which to begin.
     """
 
     negative_curvature: bool = True
+    first_penalty: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_setting("first_penalty", self.first_penalty, may_be_zero=True)
 
     def init(self, iterate: Iterate) -> State:
         zero = scalar(0, iterate.primal)
-        return State(jnp.zeros_like(iterate.multipliers), zero + 1, zero, zero + 1)
+        return State(
+            jnp.full_like(iterate.multipliers, self.first_penalty), zero + 1, zero, zero + 1
+        )
 
     def prepare(
         self, context: Context, iterate: Iterate, state: State

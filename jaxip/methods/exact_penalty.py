@@ -15,7 +15,7 @@ from jaxip.linalg.vectors import dot, largest
 from jaxip.methods.parts import barrier, merit, newton
 from jaxip.methods.parts.iterate import Iterate, Point, displace, longest_fraction, primal_fraction
 from jaxip.methods.parts.search import Trial, backtrack
-from jaxip.methods.protocol import Context, Method, Plan, Step
+from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.quasi_newton import BFGS
 from jaxip.model.standard import Linearization
@@ -49,21 +49,29 @@ class ExactPenalty(Method):
 
     The function has least-squares multipliers in it, so each trial point costs first derivatives
     and a factorisation. Its Hessian is `BFGS()` unless another is given.
+
+    Attributes:
+        first_penalty: The penalty on the scaled rows with which to begin.
     """
+
+    first_penalty: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_setting("first_penalty", self.first_penalty, may_be_zero=True)
 
     @property
     def default_hessian(self) -> Hessian:
         return BFGS()
 
     def init(self, iterate: Iterate) -> State:
-        return State(scalar(0, iterate.primal), count(0), count(0))
+        return State(scalar(self.first_penalty, iterate.primal), count(0), count(0))
 
     def prepare(
         self, context: Context, iterate: Iterate, state: State
     ) -> tuple[Iterate, State, Plan]:
         iterate, lowered = _lower_barrier(context, iterate, state)
         state = State(
-            state.penalty * jnp.where(lowered, PENALTY_DECAY, 1.0),
+            state.penalty * jnp.where(lowered & (state.iteration > 0), PENALTY_DECAY, 1.0),
             state.iteration + 1,
             jnp.where(lowered, 0, state.stage + 1),
         )

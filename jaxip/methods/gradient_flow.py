@@ -17,8 +17,8 @@ from jaxip.methods.parts.flow_search import Search
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.watchdog import Watchdog
-from jaxip.methods.protocol import Context, Method, Plan, Step
-from jaxip.tracing.arrays import epsilon, scalar, select, tiny
+from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
+from jaxip.tracing.arrays import epsilon, flag, scalar, select, tiny
 from jaxip.tracing.branches import rarely
 
 MEMORY = 0.5  # The share of recent decrease that a step may give back.
@@ -55,14 +55,19 @@ class GradientFlow(Method):
     Attributes:
         negative_curvature: Whether to follow negative curvature. Without it, a solve can end at
             a saddle point, which `Solution.second_order` reports.
+        first_penalty: The penalty on the scaled rows with which to begin.
     """
 
     negative_curvature: bool = True
+    first_penalty: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_setting("first_penalty", self.first_penalty, may_be_zero=True)
 
     def init(self, iterate: Iterate) -> State:
         zero = scalar(0, iterate.primal)
         return State(
-            penalty=zero,
+            penalty=zero + self.first_penalty / PENALTY_DECAY,
             radius=zero + 1,
             allowance=zero,
             cap=zero,
@@ -98,7 +103,7 @@ class GradientFlow(Method):
         allowance = jnp.where(bend.found, -noise, usual)
         search = Search(context, kkt, iterate, step, function, allowance, leap, state.cap)
         full = search.attempt(step, scalar(1, step), gradient, on_curve=False)
-        full = full._replace(accepted=full.accepted & ~context.stationary)
+        full = full._replace(accepted=full.accepted & ~context.stationary, extra=flag(False))
 
         # A rejected step tells how much a violation must cost for the curve to respect the rows.
         overshoot = jnp.fmax(violation, jnp.fmin(norm(full.point.residual), state.cap))
@@ -139,6 +144,7 @@ class GradientFlow(Method):
             estimate_multipliers=fraction < SHORT_STEP,
             reach=newton.reach(context, row_change),
             tentative=watchdog.steps > 0,
+            on_curve=trial.extra,
         )
 
     def _negative_curvature(

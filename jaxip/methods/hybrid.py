@@ -18,7 +18,7 @@ from jaxip.methods.parts.merit import NormPenalty
 from jaxip.methods.parts.newton import Direction
 from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.parts.trust_region import KEEP, Region, Subproblem
-from jaxip.methods.protocol import Context, Method, Plan, Step
+from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
 from jaxip.tracing.arrays import count, flag, scalar, select
 from jaxip.tracing.branches import rarely
 
@@ -43,12 +43,19 @@ class Hybrid(Method):
     Attributes:
         second_order_correction: Whether to correct a full step that only the curvature of the
             constraints spoils.
+        first_penalty: The penalty on the scaled rows with which to begin.
     """
 
     second_order_correction: bool = True
+    first_penalty: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_setting("first_penalty", self.first_penalty)
 
     def init(self, iterate: Iterate) -> State:
-        return State(Region.first(FIRST_RADIUS, iterate.primal), count(0), flag(False))
+        return State(
+            Region.first(FIRST_RADIUS, self.first_penalty, iterate.primal), count(0), flag(False)
+        )
 
     def prepare(
         self, context: Context, iterate: Iterate, state: State
@@ -69,10 +76,12 @@ class Hybrid(Method):
         def fall_back() -> Step:
             projector = newton.projector(context.model, context.local, metric)
             problem = Subproblem(context, iterate, kkt, projector)
-            moved, region, trial = trust_region.step(problem, state.region, wanted)
-            evaluations = direct.evaluations + trial.evaluations
-            following = State(region, state.stage, flag(True))
-            return Step(moved, following, trial.fraction, evaluations, factorizations=count(1))
+            step = trust_region.step(problem, state.region, wanted)
+            return step._replace(
+                state=State(step.state, state.stage, flag(True)),
+                evaluations=direct.evaluations + step.evaluations,
+                factorizations=count(1),
+            )
 
         return rarely(wanted & (direct.fraction == 0), fall_back, direct)
 
@@ -135,7 +144,7 @@ class Hybrid(Method):
         )
         region = Region(2 * trust_region.length(metric, taken), function.penalty)  # (3.22)
         following = State(region, state.stage, flag(False))
-        return Step(moved, following, trial.fraction * longest, trial.evaluations)
+        return Step(moved, following, trial.fraction * longest, trial.evaluations, reach=one)
 
 
 def _longest_dual(iterate: Iterate, step: Array) -> Array:

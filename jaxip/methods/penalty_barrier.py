@@ -22,7 +22,7 @@ from jaxip.methods.parts.iterate import (
 )
 from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.parts.shifted_penalty import Penalty, keep_rows
-from jaxip.methods.protocol import Context, Method, Plan, Step
+from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
 from jaxip.tracing.arrays import count, flag
 from jaxip.tracing.branches import rarely
 
@@ -47,26 +47,34 @@ class PenaltyBarrier(Method):
 
     Attributes:
         proximity: The weight `ν` on the distance from the central path.
+        first_penalty: The penalty on the scaled rows with which to begin.
+        primal: Whether to take the paper's primal variant, which resets the multipliers to those
+            that the point implies (2.1), and searches in the variables alone.
     """
 
     proximity: float = 1.0
+    first_penalty: float = 10.0
+    primal: bool = False
 
     def __post_init__(self) -> None:
         if not self.proximity > 0:
             raise ValueError(f"`proximity` must be positive, not {self.proximity!r}.")
+        check_setting("first_penalty", self.first_penalty)
 
     @property
     def keeps_inequalities(self) -> bool:
         return True
 
     def init(self, iterate: Iterate) -> State:
-        return State(Penalty.first(iterate), flag(False))
+        return State(Penalty.first(iterate, 1 / self.first_penalty), flag(False))
 
     def prepare(
         self, context: Context, iterate: Iterate, state: State
     ) -> tuple[Iterate, State, Plan]:
         iterate = keep_rows(context, iterate, context.here(iterate))
         iterate, penalty = state.penalty.update(context, iterate)
+        if self.primal:
+            iterate = penalty.implied(context, iterate)
         # The inertia-controlling factorisation makes the matrix convex by itself (4.5).
         pivots = context.model.solver.pivots(context.model.program.kkt_size)
         plan = newton.plan(context, iterate)._replace(
@@ -93,6 +101,7 @@ class PenaltyBarrier(Method):
         dual_step, slope = iterate.dual_step(step), jnp.minimum(dot(gradient, step), 0.0)
         dual_longest = longest_fraction(iterate.duals, dual_step, keep)
         before = penalty.proximity(context, local.residual, iterate)
+        weight = 0.0 if self.primal else self.proximity
 
         def moved_to(point: Point, alpha: Array) -> Iterate:
             moved = iterate.at(point)._replace(
@@ -105,9 +114,7 @@ class PenaltyBarrier(Method):
             raw = context.evaluate(iterate, primal_fraction(form, iterate, move, keep) * move)
             point = snap_slacks(context.model, raw)
             after = penalty.proximity(context, point.residual, moved_to(point, alpha))
-            change = function.change(context, iterate, point) + self.proximity * (
-                after - before
-            )  # (3.1)
+            change = function.change(context, iterate, point) + weight * (after - before)  # (3.1)
             wanted = ARMIJO * (alpha * slope + (alpha * length) ** 2 * bend.value / 2)
             accepted = change <= wanted + jnp.where(context.stationary, -noise, noise)
             accepted &= jnp.isfinite(change) & (norm(point.residual) <= penalty.cap)

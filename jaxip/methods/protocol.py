@@ -1,5 +1,6 @@
 """What the driver gives a method, and what it asks of it."""
 
+import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,6 +73,10 @@ class Step(NamedTuple):
     """The share of the violation that the intended step would remove, to first order."""
     tentative: Any = np.False_
     """Whether the method may yet take the step back, for which it must keep its state."""
+    on_curve: Any = np.False_
+    """Whether the step ended on the gradient-flow curve, and not along the Newton step."""
+    in_region: Any = np.False_
+    """Whether it was a trust-region step."""
 
 
 class Method:
@@ -96,3 +101,12 @@ class Method:
 
     def step(self, context: Context, kkt: KKT, iterate: Iterate, state: Any) -> Step:
         raise NotImplementedError
+
+
+def check_setting(name: str, value: Any, may_be_zero: bool = False) -> None:
+    """A method's number must be one that is known while tracing, finite and positive."""
+    if not (
+        isinstance(value, numbers.Real) and 0 <= float(value) < np.inf and (value or may_be_zero)
+    ):
+        least = "zero or positive" if may_be_zero else "positive"
+        raise ValueError(f"`{name}` must be {least}, finite and not traced, not {value!r}.")

@@ -10,7 +10,7 @@ from jaxip.linalg.kkt import KKT
 from jaxip.methods.parts import barrier, newton, trust_region
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.parts.trust_region import Region, Subproblem
-from jaxip.methods.protocol import Context, Method, Plan, Step
+from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
 from jaxip.tracing.arrays import count, flag, scalar
 
 
@@ -30,16 +30,19 @@ class TrustRegion(Method):
 
     Attributes:
         radius: The first radius of the trust region.
+        first_penalty: The penalty on the scaled rows with which to begin.
     """
 
     radius: float = 10.0
+    first_penalty: float = 1.0
 
     def __post_init__(self) -> None:
         if not self.radius > 0:
             raise ValueError(f"`radius` must be positive, not {self.radius!r}.")
+        check_setting("first_penalty", self.first_penalty)
 
     def init(self, iterate: Iterate) -> State:
-        return State(Region.first(self.radius, iterate.primal), count(0))
+        return State(Region.first(self.radius, self.first_penalty, iterate.primal), count(0))
 
     def prepare(
         self, context: Context, iterate: Iterate, state: State
@@ -55,5 +58,5 @@ class TrustRegion(Method):
     def step(self, context: Context, kkt: KKT, iterate: Iterate, state: State) -> Step:
         problem = Subproblem(context, iterate, kkt, projector=kkt)
         wanted = context.active & ~context.stationary
-        moved, region, trial = trust_region.step(problem, state.region, wanted)
-        return Step(moved, state._replace(region=region), trial.fraction, trial.evaluations)
+        step = trust_region.step(problem, state.region, wanted)
+        return step._replace(state=state._replace(region=step.state))

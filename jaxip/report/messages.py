@@ -58,8 +58,8 @@ SUSPECTS = {
     Fault.PLAIN_GRADIENT: GRADIENT + NO_DERIVATIVE,
     Fault.PLAIN_JACOBIAN: JACOBIAN + NO_DERIVATIVE,
     Fault.PLAIN_HESSIAN: HESSIAN + NO_DERIVATIVE,
-    Fault.OPTION: "`tol` must be positive and finite, `smoothing` finite and not negative, and "
-    "`max_iter` not negative.",
+    Fault.OPTION: "`tol`, `feasibility_tol` and `first_barrier` must be positive and finite, "
+    "`smoothing` finite and not negative, and `max_iter` not negative.",
 }
 
 

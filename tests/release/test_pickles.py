@@ -26,7 +26,7 @@ def test_a_solution_is_whole(name):
     solution, recorded = load(name), SOLUTIONS[name]
     assert type(solution) is jaxip.Solution
     for each in solution, jax.tree.map(np.asarray, solution), pickle.loads(pickle.dumps(solution)):
-        found = contents(each)
+        found = contents(each) | contents(each._noted, "._notes")
         assert {path: found[path] for path in recorded["contents"]} == recorded["contents"]
     assert repr(solution) == recorded["repr"]
     assert np.all(solution.success) == (name != "unfinished")

@@ -74,7 +74,10 @@ class Search(NamedTuple):
         return flow._replace(axes=flow.axes * units[None, :])
 
     def along_curve(self, bend: Curvature, radius: Array, first: Array, wanted: Array) -> Trial:
-        """Backtrack along the curve. Without negative curvature it ends at the Newton step (33)."""
+        """Backtrack along the curve. Without negative curvature it ends at the Newton step (33).
+
+        The result's `extra` tells whether its point lies on the curve.
+        """
 
         def raised(carry: tuple[Array, Flow]) -> tuple[Array, Flow]:
             return PENALTY_GROWTH * carry[0], self.flow(bend, PENALTY_GROWTH * carry[0])
@@ -98,4 +101,5 @@ class Search(NamedTuple):
             move = jnp.where(straight, fraction * self.newton_step, move)
             return search.attempt(move, fraction, gradient, on_curve=True)
 
-        return backtrack(at, Trial.none(self.context.here(self.iterate)), first, wanted)
+        trial = backtrack(at, Trial.none(self.context.here(self.iterate)), first, wanted)
+        return trial._replace(extra=trial.accepted & ~straight)

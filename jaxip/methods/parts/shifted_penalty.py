@@ -17,7 +17,6 @@ from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.protocol import Context
 from jaxip.tracing.arrays import count, scalar, select
 
-FIRST_SOFTNESS = 0.1
 LEAST_SOFTNESS = 1e-9
 STIFFENING = 0.1
 ENOUGH_PROGRESS = 0.25  # The penalty stiffens unless an inner problem cuts the violation to this.
@@ -38,9 +37,9 @@ class Penalty(NamedTuple):
     stage: Array
 
     @classmethod
-    def first(cls, iterate: Iterate) -> "Penalty":
+    def first(cls, iterate: Iterate, softness: float) -> "Penalty":
         zero = scalar(0, iterate.primal)
-        return cls(zero + FIRST_SOFTNESS, iterate.multipliers, zero + jnp.inf, zero, count(0))
+        return cls(zero + softness, iterate.multipliers, zero + jnp.inf, zero, count(0))
 
     def diagonal(self, context: Context) -> Array:
         """`D` of (2.11). A kept row gets its own from its slack's barrier term."""
@@ -52,6 +51,14 @@ class Penalty(NamedTuple):
         return AugmentedLagrangian(
             *(jnp.where(penalised, a, 0.0) for a in (self.centre, 1 / self.softness))
         )
+
+    def implied(self, context: Context, iterate: Iterate) -> Iterate:
+        """`iterate` with the multipliers `π` of (2.1), where the proximity is zero."""
+        implied = iterate._replace(
+            multipliers=self.centre + context.local.residual / self.softness,
+            duals=iterate.barrier / iterate.gaps,
+        )
+        return keep_rows(context, implied, context.here(iterate))
 
     def off_path(self, context: Context, residual: Array, multipliers: Array) -> Array:
         """`D (λ − π)` on the penalised rows."""

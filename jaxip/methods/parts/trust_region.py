@@ -22,13 +22,12 @@ from jaxip.methods.parts.iterate import (
 )
 from jaxip.methods.parts.merit import NormPenalty
 from jaxip.methods.parts.search import Trial
-from jaxip.methods.protocol import Context
-from jaxip.tracing.arrays import count, flag, scalar, select, tiny
+from jaxip.methods.protocol import Context, Step
+from jaxip.tracing.arrays import count, epsilon, flag, scalar, select, tiny
 from jaxip.tracing.branches import rarely
 from jaxip.tracing.loops import repeat
 
 KEEP = 0.995
-FIRST_PENALTY = 1.0
 NORMAL_SHARE = 0.8  # Of the radius.
 CG_REDUCTION = 1e-6
 CG_EXTRA_STEPS = 10
@@ -46,8 +45,8 @@ class Region(NamedTuple):
     penalty: Array
 
     @classmethod
-    def first(cls, radius: float, like: Array) -> "Region":
-        return cls(scalar(radius, like), scalar(FIRST_PENALTY, like))
+    def first(cls, radius: float, penalty: float, like: Array) -> "Region":
+        return cls(scalar(radius, like), scalar(penalty, like))
 
 
 def weights(context: Context, iterate: Iterate) -> Array:
@@ -184,14 +183,14 @@ class _Conjugate(NamedTuple):
     going: Array
 
 
-def step(problem: Subproblem, region: Region, wanted: Array) -> tuple[Iterate, Region, Trial]:
-    """Shrink the region until a step lowers the merit function enough, and take that step."""
+def step(problem: Subproblem, region: Region, wanted: Array) -> Step:
+    """Shrink the region until a step lowers the merit function enough. Its state is the region."""
     context, iterate = problem.context, problem.iterate
     local, gradient = context.local, merit.barrier_gradient(context, iterate)
     newton_point, noise = problem.least_norm(local.residual), merit.noise(context, iterate)
 
     def attempt(last: Trial) -> Trial:
-        (radius, penalty), _ = last.extra
+        (radius, penalty), _, intended, reach = last.extra
         normal = problem.normal_step(newton_point, NORMAL_SHARE * radius)
         move, multipliers = problem.add_tangential_step(normal, gradient, radius)
         linear = local.residual + local.jacobian.times(move)
@@ -229,15 +228,21 @@ def step(problem: Subproblem, region: Region, wanted: Array) -> tuple[Iterate, R
             trial.accepted, jnp.maximum(radius, growth * size), SHRINK * jnp.fmin(size, radius)
         )
         region = Region(jnp.minimum(radius, LARGEST_RADIUS), function.penalty)
-        # A step counts as short only if it both does little for feasibility and was cut back.
-        useful = jnp.maximum(gain / jnp.maximum(norm(local.residual), tiny(gain)), tiny(gain))
-        extra = region, newton.Direction(move, multipliers - iterate.multipliers)
-        return trial._replace(fraction=useful, extra=extra).after(last)
+        first, useful = last.evaluations == 0, gain / jnp.maximum(norm(local.residual), tiny(gain))
+        intended, reach = select(
+            first, (size, jnp.maximum(useful, epsilon(gain))), (intended, reach)
+        )
+        extra = region, newton.Direction(move, multipliers - iterate.multipliers), intended, reach
+        fraction = jnp.where(size < intended, size / intended, 1.0)
+        return trial._replace(fraction=fraction, extra=extra).after(last)
 
     nowhere = newton.Direction(jnp.zeros_like(iterate.primal), jnp.zeros_like(iterate.multipliers))
-    none = Trial.none(context.here(iterate), (region, nowhere))
+    one = scalar(1, noise)
+    none = Trial.none(context.here(iterate), (region, nowhere, one, one))
     found = repeat(lambda trial: wanted & ~trial.accepted, attempt, none, MAX_SHRINKS)
     found = select(found.accepted, found, none._replace(evaluations=found.evaluations))
-    region, direction = found.extra
-    moved = newton.advance(iterate, found.point, direction, scalar(1, noise), KEEP)
-    return moved, region, found._replace(extra=None)
+    region, direction, _, reach = found.extra
+    moved = newton.advance(iterate, found.point, direction, one, KEEP)
+    return Step(
+        moved, region, found.fraction, found.evaluations, reach=reach, in_region=found.accepted
+    )
