@@ -1,10 +1,15 @@
 """An interior-point solver for nonconvex nonlinear programs, written in JAX."""
 
 from jaxip import plot
+from jaxip.api.conflict import conflict
+from jaxip.api.covariance import covariance
 from jaxip.api.minimize import minimize
 from jaxip.api.multistart import local_minima, multistart
 from jaxip.api.solve import solve
 from jaxip.api.solve_batch import solve_batch
+from jaxip.builders.least_squares import LeastSquares
+from jaxip.builders.optimal_control import OptimalControl
+from jaxip.builders.trajectory import Trajectory
 from jaxip.linalg.dense import Dense
 from jaxip.linalg.matrix_free import MatrixFree
 from jaxip.linalg.sparse.solver import Sparse
@@ -30,14 +35,19 @@ __all__ = [
     "GradientFlow",
     "Hybrid",
     "LBFGS",
+    "LeastSquares",
     "MatrixFree",
+    "OptimalControl",
     "PenaltyBarrier",
     "Problem",
     "SR1",
     "Solution",
     "Sparse",
     "Status",
+    "Trajectory",
     "TrustRegion",
+    "conflict",
+    "covariance",
     "local_minima",
     "minimize",
     "multistart",

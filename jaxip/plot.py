@@ -11,19 +11,21 @@ import numpy as np
 
 from jaxip.api import compilation
 from jaxip.api.options import read
+from jaxip.builders.trajectory import Trajectory
 from jaxip.problem import Problem
 from jaxip.report import messages
 from jaxip.solution import History, Solution
 from jaxip.status import Status
 from jaxip.tracing.arrays import PyTree
 
-__all__ = ["convergence", "path", "sweep"]
+__all__ = ["convergence", "path", "sweep", "trajectory"]
 
 GRID = 200  # Points per side.
 CONTOURS = 20
 MARGIN = 0.3  # Around the path, as a share of its extent.
 FAILURE_HEIGHT = 0.03  # Failures have no objective to show, so they line the bottom of the axes.
-STATUS_COLOURS = "C0 C9 C1 C3 C4 C5 k C7".split()
+MOST_LABELS = 16
+STATUS_COLOURS = "C0 C9 C1 C3 C4 C5 k C7 C8".split()
 
 
 def convergence(solution: Solution, axes: Any = None) -> Any:
@@ -119,6 +121,31 @@ def sweep(batch: Solution, parameter: Any = None, axes: Any = None) -> Any:
     return axes
 
 
+def trajectory(plan: Solution | Trajectory, axes: Any = None) -> Any:
+    """The states and the controls of an `OptimalControl` solution over time, on a pair of axes."""
+    x = plan.x if isinstance(plan, Solution) else plan
+    if not isinstance(x, Trajectory):
+        raise TypeError("`trajectory` draws the solution of an `OptimalControl` problem, or its x.")
+    if np.ndim(x.duration):
+        raise ValueError("This is a batch. Pick one: `jax.tree.map(lambda a: a[0], batch)`.")
+    axes = _new_axes(2, sharex=True) if axes is None else axes
+    times = np.linspace(0, float(x.duration), len(jax.tree.leaves(x.states)[0]))
+    for panel, name, tree in zip(axes, ("state", "control"), x[:2], strict=True):
+        one = jax.tree.map(lambda leaf: leaf[0], tree)
+        lines = [line for a in jax.tree.leaves(tree) for line in np.reshape(a, (len(a), -1)).T]
+        for position, line in enumerate(lines):
+            label = messages.entry_name({name: one}, position)
+            if name == "state":
+                panel.plot(times, line, label=label)
+            else:
+                panel.stairs(line, times, baseline=None, label=label)
+        panel.set_ylabel(name)
+        if 0 < len(lines) <= MOST_LABELS:
+            panel.legend(fontsize="small")
+    axes[-1].set_xlabel("time")
+    return axes
+
+
 def _survey(
     problem: compilation.Traceable,
     layout: compilation.Layout,
@@ -148,9 +175,9 @@ def _history(solution: Solution) -> History:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[:lines], solution.history)
 
 
-def _new_axes() -> Any:
+def _new_axes(rows: int = 1, **options: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("`jaxip.plot` needs matplotlib: `pip install matplotlib`.") from error
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.subplots(rows, layout="constrained", **options)[1]

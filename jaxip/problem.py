@@ -2,14 +2,42 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxip.tracing.arrays import PyTree
 
 Function = Callable[..., PyTree]
 Limits = Sequence[PyTree] | Callable[..., Sequence[PyTree]]
+
+
+@dataclasses.dataclass(frozen=True)
+class SumOfSquares:
+    """An objective that is known to be `½ ‖residuals‖²`."""
+
+    residuals: Function
+
+    def __call__(self, x: PyTree, *args: PyTree) -> Any:
+        leaves = jax.tree.leaves(self.residuals(x, *args))
+        return sum(jnp.sum(jnp.square(leaf)) for leaf in leaves) / 2
+
+
+class Term(NamedTuple):
+    """One small function that makes up a part of a problem, by acting on many parts of `x`.
+
+    `reads` and `adds_to` get the positions of the entries in place of their values. Each leaf of
+    what they return has one row per use.
+    """
+
+    function: Callable[..., tuple[Any, PyTree]]
+    """From the number of the use, what it reads and `args`, to a cost and to parts of rows."""
+    reads: Callable[[PyTree], PyTree]
+    """From `x`."""
+    adds_to: Callable[[PyTree, PyTree], PyTree]
+    """From `eq` and `ineq`."""
+    linear: bool = False
 
 
 @jax.tree_util.register_static
@@ -27,6 +55,8 @@ class Problem:
         bounds: `(lower, upper)` on `x`, or a function `fn(*args)` that returns the pair. A side
             is `None`, a scalar, an array or a pytree prefix. Limits may be infinite or equal.
         ineq_bounds: The same for `ineq`. The default is `(-inf, 0)`.
+        complementary: Returns a pair `(a, b)` of like shape, for which `a ≥ 0`, `b ≥ 0` and
+            `a · b = 0` must hold in each entry.
     """
 
     objective: Function
@@ -34,10 +64,11 @@ class Problem:
     ineq: Function | None = None
     bounds: Limits | None = None
     ineq_bounds: Limits | None = None
+    complementary: Function | None = None
     _compiled: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        for name in ("objective", "eq", "ineq"):
+        for name in ("objective", "eq", "ineq", "complementary"):
             function = getattr(self, name)
             if not callable(function) and (function is not None or name == "objective"):
                 raise TypeError(
@@ -47,6 +78,11 @@ class Problem:
         if self.ineq_bounds is not None and self.ineq is None:
             raise ValueError("`ineq_bounds` needs `ineq`. For limits on x itself, use `bounds`.")
 
+    def _terms(self) -> Sequence[Term]:
+        """Terms that add up to the objective and the rows, if the problem knows any."""
+        return ()
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Compiled solvers cannot be pickled.
-        return Problem, (self.objective, self.eq, self.ineq, self.bounds, self.ineq_bounds)
+        limits = self.bounds, self.ineq_bounds
+        return Problem, (self.objective, self.eq, self.ineq, *limits, self.complementary)

@@ -1,6 +1,8 @@
 """What comes out of a solve."""
 
+import collections
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.report import messages
+from jaxip.report import conflicts, messages
 from jaxip.status import Status
 from jaxip.tracing.arrays import PyTree
 
-
 UNCOUNTED = -1
 # The notes that are one number each, with their type unless it is that of the solve.
-SCALARS = dict.fromkeys(["barrier", "objective_scale"]) | dict.fromkeys(
+SCALARS = dict.fromkeys(["barrier", "objective_scale", "elasticity"]) | dict.fromkeys(
     ["fault", "fault_index", "curve_steps", "trust_region_steps"], np.int32
 )
 
@@ -31,6 +32,14 @@ class Multipliers(NamedTuple):
     ineq: PyTree
     lower: PyTree
     upper: PyTree
+
+
+class Pairs(NamedTuple):
+    """The three rows that stand for each complementary pair: `a ≥ 0`, `b ≥ 0` and `a · b ≤ 0`."""
+
+    a: PyTree
+    b: PyTree
+    product: PyTree
 
 
 class Residuals(NamedTuple):
@@ -91,19 +100,24 @@ class Notes(NamedTuple):
     """Of the variables, end to end. Zero stands for unknown."""
     curve_steps: Any = UNCOUNTED
     trust_region_steps: Any = UNCOUNTED
+    elasticity: Any = 0.0
+    """In restoration, the ratio of each scaled row's violation to its multiplier."""
+    misses: Any = None
+    """Each row's violation."""
 
     def pack(self, xp: Any = jnp) -> Array:
         dtype = self.units.dtype
         numbers = [xp.broadcast_to(getattr(self, name), self.units.shape[:-1]) for name in SCALARS]
         return xp.concatenate(
-            [*(each.astype(dtype)[..., None] for each in numbers), self.units], -1
+            [*(each.astype(dtype)[..., None] for each in numbers), self.units, self.misses], -1
         )
 
     @classmethod
-    def unpack(cls, vector: Any) -> "Notes":
+    def unpack(cls, vector: Any, variables: int) -> "Notes":
         pairs = enumerate(SCALARS.items())
         numbers = {name: vector[..., i].astype(kind or vector.dtype) for i, (name, kind) in pairs}
-        return cls(**numbers, units=vector[..., len(SCALARS) :])
+        rest = vector[..., len(SCALARS) :]
+        return cls(**numbers, units=rest[..., :variables], misses=rest[..., variables:])
 
 
 @jax.tree_util.register_dataclass
@@ -123,6 +137,7 @@ class Solution:
         residuals: The errors in the optimality conditions.
         stats: Counts of the work done.
         history: Arrays per iteration if asked for, else `None`.
+        pair_multipliers: Those of the rows that stand for `complementary`, signed like `ineq`'s.
     """
 
     x: PyTree
@@ -135,18 +150,40 @@ class Solution:
     stats: Stats
     history: History | None
     _notes: Array
+    pair_multipliers: Pairs | None = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        notes = fields["_notes"]
-        if isinstance(notes, Notes):  # A pickle of version 0.1.
-            entries = sum(np.size(leaf) for leaf in jax.tree.leaves(fields["multipliers"].lower))
-            shape = (*np.shape(notes.barrier), entries // max(1, np.size(notes.barrier)))
-            notes = notes._replace(units=np.zeros(shape, notes.barrier.dtype)).pack(np)
-        vars(self).update(fields, _notes=notes)
+        vars(self).update(fields)
+        if isinstance(notes := fields["_notes"], Notes):  # A pickle of version 0.1.
+            units, misses = (
+                np.zeros((*np.shape(self.status), self._entries(part)), notes.barrier.dtype)
+                for part in (self.multipliers.lower, self._row_multipliers)
+            )
+            vars(self).update(_notes=notes._replace(units=units, misses=misses).pack(np))
+
+    def _entries(self, tree: PyTree) -> int:
+        """Of one instance."""
+        axes = np.ndim(self.status)
+        return sum(math.prod(np.shape(leaf)[axes:]) for leaf in jax.tree.leaves(tree))
+
+    @property
+    def _row_multipliers(self) -> dict[str, PyTree]:
+        """In the order of the rows."""
+        eq, ineq = self.multipliers[:2]
+        return collections.OrderedDict(eq=eq, ineq=ineq, complementary=self.pair_multipliers)
 
     @property
     def _noted(self) -> Notes:
-        return Notes.unpack(self._notes)
+        return Notes.unpack(self._notes, self._entries(self.multipliers.lower))
+
+    @property
+    def _noted_on_host(self) -> Notes:
+        return Notes.unpack(np.asarray(self._notes), self._entries(self.multipliers.lower))
+
+    def _conflicts(self, misses: Any = None) -> list[conflicts.Conflict]:
+        notes = self._noted_on_host
+        notes = notes if misses is None else notes._replace(misses=misses)
+        return conflicts.find(self._row_multipliers, *self.multipliers[2:], notes)
 
     @property
     def curve_steps(self) -> Array:
@@ -170,12 +207,13 @@ class Solution:
             raise TypeError("`message` needs values: read it outside jit, or use `status`.")
         if np.ndim(self.status):
             return messages.tally(self.status)
-        notes = Notes.unpack(np.asarray(self._notes))
+        status, notes = Status(int(self.status)), self._noted_on_host
         return messages.explain(
-            Status(int(self.status)),
+            status,
             bool(self.second_order),
             messages.Suspect(int(notes.fault), int(notes.fault_index)),
-            {"x": self.multipliers.lower, "eq": self.multipliers.eq, "ineq": self.multipliers.ineq},
+            {"x": self.multipliers.lower, **self._row_multipliers},
+            conflicts.describe(self._conflicts()) if status == Status.INFEASIBLE else "",
         )
 
     def __repr__(self) -> str:

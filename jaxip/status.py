@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
     """An input, a function or a derivative is NaN or infinite."""
     INVALID_PROBLEM = 7
     """A lower limit lies above its upper limit, or a traced option is out of range."""
+    MAX_TIME = 8
+    """`max_time` seconds have passed."""
 
 
 class Fault(enum.IntEnum):
@@ -42,3 +44,4 @@ class Fault(enum.IntEnum):
     PLAIN_GRADIENT = 11
     PLAIN_JACOBIAN = 12
     PLAIN_HESSIAN = 13
+    FEW_RESIDUALS = 14

@@ -11,7 +11,7 @@ PUBLIC_MODULES = {"__init__", "plot", "problem", "solution", "status"}
 FLOORS = [
     {"__init__"},
     {"plot", "parts"},
-    {"api"},
+    {"api", "builders"},
     {"batching"},
     {"engine"},
     {"methods"},

@@ -18,6 +18,7 @@ from jaxip.methods.gradient_flow import GradientFlow
 from jaxip.methods.restoring import Restoring
 from jaxip.model.hessians.base import Exact
 from jaxip.model.hessians.finite_difference import FiniteDifference
+from jaxip.model.hessians.gauss_newton import GaussNewton
 from jaxip.model.hessians.limited_memory import LBFGS
 from jaxip.model.hessians.quasi_newton import DenseUpdate
 from jaxip.model.program import Parameters, Program
@@ -60,6 +61,14 @@ def assemble(program: Program, parameters: Parameters, choices: Choices, batched
         for_steps = choices.linear_solver or Dense()
     else:
         for_steps = solver(not hessian.learns)
+
+    if (
+        program.residuals
+        and hessian == Exact()
+        and for_steps.direct
+        and not method.keeps_inequalities
+    ):
+        hessian = GaussNewton(program.residuals)
 
     # Derivatives need the true Hessian, whose pattern is sought only if they are asked for.
     def for_derivatives() -> LinearSolver:

@@ -1,6 +1,7 @@
 """Run the driver's loop from Python, so that a caller sees each iterate and can end the solve."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxip.api import compilation
 from jaxip.api.options import Choices
 from jaxip.api.sharing import Guess, Shared
+from jaxip.batching.deadline import relabelled
 from jaxip.batching.dispatch import Runner
 from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.settings import Settings
@@ -42,10 +44,19 @@ def solve(
     _, parameters, first = compilation.trace(shared, layout, arrays)
     instance = Instance(parameters, first, settings.typed(shared.program.dtype))
     steps = _steps(shared, layout, arrays, settings)
-    state, seen = steps.start(instance), 0
+    state, seen, began = steps.start(instance), 0, None
+    out_of_time = instance._replace(
+        settings=instance.settings._replace(max_iter=0 * instance.settings.max_iter)
+    )
     # As in the driver's routine, every iteration counts toward `max_iter` or reaches a verdict.
     while state.running:
-        state = steps.advance(instance, state)
+        late = (
+            began
+            and settings.max_time is not None
+            and time.monotonic() - began >= settings.max_time
+        )
+        state = steps.advance(out_of_time if late else instance, state)
+        began = began or time.monotonic()  # The first step compiles.
         if state.stats.iterations > seen:
             seen, units = int(state.stats.iterations), np.asarray(state.form.scales.variables)
             if not wants_more(np.asarray(state.iterate.primal)[: x0.size] * units, seen):
@@ -72,7 +83,7 @@ def _steps(
 
 
 def _solution(driver: Driver, instance: Instance, state: Any) -> Solution:
-    return driver.finish(instance, state).solution(driver.program)
+    return relabelled(driver.finish(instance, state), instance).solution(driver.program)
 
 
 def _compiled(runner: Runner, part: Callable[..., Any]) -> Callable[..., Any]:

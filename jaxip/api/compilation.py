@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 from jaxip.api import sharing
 from jaxip.api.assembly import LARGEST_ALWAYS_DENSE, assemble
@@ -30,6 +29,7 @@ from jaxip.status import Status
 from jaxip.tracing import shards
 from jaxip.tracing.arrays import PyTree, in_full_precision
 from jaxip.tracing.loops import varying
+from jaxip.tracing.staging import is_eager
 
 T = TypeVar("T")
 Traceable = Problem | Shared
@@ -77,7 +77,7 @@ def set_up(
 ) -> tuple[Driver, Instance]:
     """Trace the problem for one instance, and choose how to solve it."""
     traced, parameters, start = trace(problem, layout, arrays)
-    _check_warm_start(arrays.warm, traced)
+    check_warm_start(arrays.warm, traced)
     instance = Instance(parameters, start, settings.typed(traced.dtype))
     return assemble(traced, parameters, layout.choices, batched), instance
 
@@ -110,21 +110,21 @@ def flat_start(arrays: Arrays) -> Start:
     x, earlier = flat.flatten(arrays.x, inputs.precision(arrays.x)), arrays.warm
     if earlier is None:
         return Start(x)
-    eq, ineq, lower, upper = earlier.multipliers
-    multipliers = flat.flatten((eq, ineq), x.dtype)
-    duals = jnp.stack([flat.flatten(side, x.dtype) for side in (lower, upper)])
-    notes = Notes.unpack(jnp.asarray(earlier._notes, x.dtype))
+    multipliers = flat.flatten(earlier._row_multipliers, x.dtype)
+    duals = jnp.stack([flat.flatten(side, x.dtype) for side in earlier.multipliers[2:]])
+    notes = Notes.unpack(jnp.asarray(earlier._notes, x.dtype), duals.shape[1])
     barrier, scale = notes.barrier, notes.objective_scale
     # After any other failure, the multipliers belong to no nearby solution.
-    usable = earlier.status <= Status.MAX_ITERATIONS
+    usable = (earlier.status <= Status.MAX_ITERATIONS) | (earlier.status == Status.MAX_TIME)
     usable &= all_finite(multipliers, duals, barrier, scale)
     return Start(x, Warm(usable, multipliers, duals, barrier, scale, notes.units))
 
 
-def _check_warm_start(earlier: Solution | None, traced: program.Program) -> None:
+def check_warm_start(earlier: Solution | None, traced: program.Program) -> None:
     if earlier is None:
         return
-    rows = [flat.size(part) for part in earlier.multipliers[:2]]
+    eq, *others = earlier._row_multipliers.values()
+    rows = [flat.size(eq), flat.size(others)]
     if rows != [traced.equalities, traced.inequalities]:
         raise ValueError(
             f"`x0` solves a problem with {rows[0]} equalities and {rows[1]} inequalities, but this "
@@ -224,18 +224,6 @@ def jit(function: Callable[..., T], eager: bool) -> Callable[..., T]:
     """`jax.jit`, with the settings that suit a solve."""
     options = dict(pair for pair in CPU_COMPILER_OPTIONS.items() if eager and _xla_knows(*pair))
     return jax.jit(in_full_precision(function), compiler_options=options or None)
-
-
-def is_eager() -> bool:
-    """Whether no JAX transformation is under way."""
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current == get_opaque_trace_state()
-
-
-def is_staged() -> bool:
-    """Whether operations are being collected into a program, as under `jit`."""
-    return not is_eager() and isinstance(jax.lax.optimization_barrier(False), jax.core.Tracer)
 
 
 @functools.cache

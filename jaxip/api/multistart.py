@@ -154,7 +154,7 @@ def _most_promising(
 ) -> Array:
     """The random points whose ranks by objective and by violation have the lowest sum."""
     n = program.variables
-    lower, upper = jnp.pad(program.limits(parameters)[:, n:], ((0, 0), (program.equalities, 0)))
+    lower, upper = program.row_limits(parameters)
 
     def draw(key: Array) -> Array:
         return jax.random.uniform(key, (n,), box.dtype, *box)

@@ -16,6 +16,7 @@ from jaxip.methods.protocol import Method
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.finite_difference import FiniteDifference
 from jaxip.model.hessians.quasi_newton import DenseUpdate
+from jaxip.tracing.staging import is_eager
 
 MOST_RECORDED = 10**6
 
@@ -42,6 +43,7 @@ def read(
     verbose: bool = False,
     feasibility_tol: Any = None,
     first_barrier: Any = None,
+    max_time: Any = None,
     **unknown: Any,
 ) -> tuple[Choices, Settings]:
     """Check what can be checked before tracing."""
@@ -54,6 +56,12 @@ def read(
     for name, value in positive.items():
         if _known(name, value) and not 0 < value < np.inf:
             raise ValueError(f"`{name}` must be positive and finite, not {value}.")
+    if max_time is not None and not is_eager():
+        raise ValueError(
+            "`max_time` needs an eager call. Under `jit`, `vmap` or `grad`, use `max_iter`."
+        )
+    if _known("max_time", max_time) and not max_time >= 0:
+        raise ValueError(f"`max_time` must be in seconds, and not negative, not {max_time}.")
     if _known("smoothing", smoothing) and not 0 <= smoothing < np.inf:
         raise ValueError(f"`smoothing` must be finite and not negative, not {smoothing}.")
     if max_iter is None or _known("max_iter", max_iter):
@@ -66,7 +74,7 @@ def read(
     logger = Logger(_history_length(max_iter) if history else 0, bool(verbose), pads_with_nan)
     choices = Choices(method, linear_solver, hessian or method.default_hessian, logger)
     _check_combination(choices)
-    return choices, Settings(tol, max_iter, smoothing, feasibility_tol, first_barrier)
+    return choices, Settings(tol, max_iter, smoothing, feasibility_tol, first_barrier, max_time)
 
 
 NAMES = [name for name in inspect.signature(read).parameters if name != "unknown"]

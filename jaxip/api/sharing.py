@@ -18,7 +18,6 @@ from jaxip.model.program import Program, Traced
 from jaxip.tracing import fingerprint
 
 MOST_STRUCTURES = 32
-PARTS = ("objective", "rows", "limits")
 
 Place = tuple[str, int]  # A part of a program, and the position of a constant in it.
 Guess = Callable[[Program, str, np.ndarray], bool]  # Whether a constant of a part will change.
@@ -45,9 +44,10 @@ _lock = threading.Lock()
 def share(program: Program, will_change: Guess) -> tuple[Shared, jax.Array]:
     """The stand-in for `program`, which must have captured nothing, and its last parameter."""
     parts = {
-        name: fingerprint.expose(getattr(program, name).jaxpr, program.dtype) for name in PARTS
+        name: fingerprint.expose(part.jaxpr, program.dtype)
+        for name, part in program.functions.items()
     }
-    values = {(name, i): value for name in PARTS for i, value in enumerate(parts[name].consts)}
+    values = {(name, i): value for name in parts for i, value in enumerate(parts[name].consts)}
     prints = {place: fingerprint.of_value(value) for place, value in values.items()}
     floats = [place for place, value in values.items() if np.result_type(value) == program.dtype]
     shapes, structure = jax.tree.flatten(program.shapes)
@@ -55,6 +55,7 @@ def share(program: Program, will_change: Guess) -> tuple[Shared, jax.Array]:
         tuple(fingerprint.of_structure(part.jaxpr) for part in parts.values()),
         tuple(prints[place] for place in sorted(set(values) - set(floats))),
         (tuple(shapes), structure),
+        fingerprint.of_value([tuple(term[1:]) for term in program.terms]),
     )
     with _lock:
         entry = _entries.pop(key, None)
@@ -86,7 +87,6 @@ def _taking(program: Program, parts: dict[str, ClosedJaxpr], changing: list[Plac
         own = {position: offset for (part, position), offset in offsets.items() if part == name}
         constants = [None if i in own else value for i, value in enumerate(parts[name].consts)]
         closed = ClosedJaxpr(parts[name].jaxpr, constants)
-        return dataclasses.replace(getattr(program, name), jaxpr=closed, passed=own)
+        return dataclasses.replace(program.functions[name], jaxpr=closed, passed=own)
 
-    objective, rows, limits = map(revised, PARTS)
-    return dataclasses.replace(program, objective=objective, rows=rows, limits=limits)
+    return program.with_functions({name: revised(name) for name in parts})

@@ -8,6 +8,8 @@ from jaxip.api import compilation, options
 from jaxip.api.assembly import LARGEST_ALWAYS_DENSE
 from jaxip.api.options import Choices
 from jaxip.api.sharing import Guess
+from jaxip.batching.deadline import Deadline, relabelled
+from jaxip.batching.slots import Extras
 from jaxip.engine import sensitivity
 from jaxip.engine.settings import Settings
 from jaxip.linalg.saddle import LinearSolver
@@ -21,6 +23,7 @@ from jaxip.solution import Solution
 from jaxip.tracing.arrays import PyTree
 from jaxip.tracing.host import on_host
 from jaxip.tracing.loops import varying
+from jaxip.tracing.staging import is_staged
 
 
 def solve(
@@ -37,6 +40,7 @@ def solve(
     verbose: bool = False,
     feasibility_tol: Any = None,
     first_barrier: Any = None,
+    max_time: float | None = None,
 ) -> Solution:
     """Find a local minimum of `problem`, starting from `x0`.
 
@@ -61,6 +65,8 @@ def solve(
         verbose: Print a line per iteration, under `jit` too.
         feasibility_tol: Takes the place of `tol` for the violation of the rows.
         first_barrier: Centre the start at this barrier parameter, in the objective's units.
+        max_time: Stop at the best point after so many seconds, not counting compilation. It is
+            for eager calls only.
 
     Example:
         >>> problem = jaxip.Problem(lambda x, p: (x - p) ** 2, bounds=(None, 1.0))
@@ -79,6 +85,7 @@ def solve(
         verbose=verbose,
         feasibility_tol=feasibility_tol,
         first_barrier=first_barrier,
+        max_time=max_time,
     )
     return run(problem, as_point(x0), args, choices, settings, _data_of_a_small_problem)
 
@@ -86,7 +93,7 @@ def solve(
 def run(
     problem: Problem, x0: PyTree, args: tuple, choices: Choices, settings: Settings, guess: Guess
 ) -> Solution:
-    body, prints = _Single(compilation.is_staged()), choices.logger.verbose
+    body, prints = _Single(is_staged()), choices.logger.verbose
     return compilation.run(
         problem, body, x0, args, choices, settings, prints=prints, will_change=guess
     )
@@ -112,9 +119,11 @@ class _Single:
     ) -> Solution:
         driver, instance = compilation.set_up(problem, layout, arrays, settings, batched=False)
         runner = compilation.runner(driver, self.staged)
-        run = functools.partial(runner.run, driver.routine(varying(instance)))
+        routine, extras = driver.routine(varying(instance)), Extras(deadline=Deadline.of(instance))
+        run = functools.partial(runner.run, routine, extras=extras)
         rule = functools.partial(sensitivity.tangent, driver, runner.call)
-        solution = sensitivity.differentiable(run, rule)(instance).solution(driver.program)
+        outcome = (run if extras.deadline else sensitivity.differentiable(run, rule))(instance)
+        solution = relabelled(outcome, instance).solution(driver.program)
         if driver.logger.verbose:
             on_host(iteration_table.print_summary, solution)
         return solution

@@ -14,6 +14,7 @@ from jax.sharding import AbstractMesh, Mesh
 from jaxip.api import chunks, compilation
 from jaxip.api.options import read
 from jaxip.batching import sharding, slots, tangents
+from jaxip.batching.deadline import Deadline, relabelled
 from jaxip.engine import sensitivity
 from jaxip.engine.settings import Settings
 from jaxip.model import inputs
@@ -26,6 +27,7 @@ from jaxip.tracing import shards
 from jaxip.tracing.arrays import PyTree
 from jaxip.tracing.host import on_host
 from jaxip.tracing.loops import varying
+from jaxip.tracing.staging import is_eager
 
 
 def solve_batch(
@@ -72,22 +74,16 @@ def solve_batch(
         call = problem, batch, marked[0], marked[1:], choices, settings, count
         return compilation.run(*call, prints=prints, will_change=guess)
 
-    is_local = compilation.is_eager() and on_one_device and jax.default_backend() == "cpu"
-    if is_local and total and not (prints or choices.logger.length):
+    is_local = is_eager() and on_one_device and jax.default_backend() == "cpu"
+    if is_local and total and settings.max_time is None and not (prints or choices.logger.length):
         return chunks.solve(solve, marked, total)
     return solve(marked, None)
 
 
 def _mark(operands: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, ...], int]:
     """`operands` with each batched array wrapped in a `Stack`, and the size of the batch."""
-    prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
-    try:
-        axes = jax.tree.broadcast(prefix, operands, is_leaf=lambda axis: axis is None)
-    except ValueError as error:
-        raise ValueError(
-            "`in_axes` must be one axis, or have an entry for `x0` and for each of the "
-            f"{len(operands) - 1} arguments, not {in_axes!r}."
-        ) from error
+    wanted = f"`x0` and for each of the {len(operands) - 1} arguments"
+    axes = inputs.batch_axes(in_axes, operands, wanted)
     sizes = {}
 
     def mark(path: tuple[Any, ...], leaf: Any, axis: int | None) -> Any:
@@ -186,9 +182,10 @@ def _solve_in_slots(
         axes = jax.tree.map(lambda wide: 0 if wide else None, flags)
         instance = instance._replace(start=jax.vmap(compilation.flat_start, (axes,))(stacked))
         batched = batched._replace(start=jax.tree.map(lambda _: True, instance.start))
+    extras = extras._replace(deadline=Deadline.of(instance))
     run = functools.partial(runner.run, routine, batched=batched, extras=extras)
-    if extras.wanted is not None:  # The call is eager, so it needs no derivative.
-        return run(instance).solution(driver.program)
+    if extras.wanted is not None or extras.deadline:  # The call is eager, and needs no derivative.
+        return relabelled(run(instance), instance).solution(driver.program)
     rule = functools.partial(sensitivity.tangent, driver, runner.call)
     width = runner.width(_size(stacked, flags), jax.default_backend() == "cpu")
     push = functools.partial(tangents.in_chunks, rule, batched, width)

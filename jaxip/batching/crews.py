@@ -66,11 +66,11 @@ class Compiled(NamedTuple):
             return select(live, apply(routine.advance, inputs + states, batched, live), states)
 
         first = apply(routine.start, inputs, turn.batched, turn.entering)
-        states = while_loop(
-            lambda states: jnp.sum(running(states)) > turn.quorum,
-            advance,
-            select(turn.entering, first, states),
-        )
+        states = select(turn.entering, first, states)
+        if routine.stepwise:
+            states = advance(states)
+        else:
+            states = while_loop(lambda now: jnp.sum(running(now)) > turn.quorum, advance, states)
         live = running(states)
         return states, live, apply(routine.finish, inputs + states, batched, turn.busy & ~live)
 

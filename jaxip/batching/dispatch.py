@@ -66,8 +66,10 @@ class Runner:
         grid = Grid((), ((),) * len(leaves))
         if flags:
             grid = Grid((len(leaves[flags.index(True)]),), tuple((flag,) for flag in flags))
+        if extras.deadline:
+            routine = dataclasses.replace(routine, stepwise=True)
         # The primitive has no effects, so JAX would drop the calls to the host. Nor has it a count.
-        if routine.has_effects or extras.report or extras.wanted is not None:
+        if routine.has_effects or any(extra is not None for extra in extras):
             on_cpu = jax.default_backend() == "cpu"
             outputs = _expand(
                 on_cpu, *leaves, routine=routine, runner=self, grid=grid, extras=extras
@@ -86,19 +88,20 @@ def _expand(
     grid: Grid,
     extras: Extras = NO_EXTRAS,
 ) -> Sequence[Array]:
-    if on_cpu and runner.one_kernel and not grid.sizes:
+    alone = not (grid.sizes or routine.stepwise)
+    if on_cpu and runner.one_kernel and alone:
         start, running, advance, finish = map(short_sums.spelled_out, routine.parts)
         spelled = Routine(start, running, advance, finish, routine.result)
         return kernels.as_one(lambda: spelled.run(inputs))
     listing = recording.record(routine) if on_cpu and grid.total else None
-    if listing is None and not grid.sizes:
+    if listing is None and alone:
         return routine.run(inputs)
     crew: Crew = Compiled(routine, runner.width(grid.total, on_cpu), on_cpu)
-    if on_cpu and runner.calls_library:
+    if on_cpu and runner.calls_library and not routine.stepwise:
         crew = OneByOne(routine)
     if listing is not None:
         crew = Taped(routine, Machine.of(listing, grid.total, recording.precision(routine)))
-    return slots.run(crew, grid, inputs, extras) if grid.sizes else slots.run_one(crew, inputs)
+    return slots.run_one(crew, inputs) if alone else slots.run(crew, grid, inputs, extras)
 
 
 def _types(*_: Any, routine: Routine, runner: Runner, grid: Grid) -> list[Any]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxip.batching.crews import Crew, Turn
+from jaxip.batching.deadline import Deadline
 from jaxip.tracing.arrays import count
 from jaxip.tracing.loops import while_loop
 
@@ -21,6 +22,7 @@ class Extras(NamedTuple):
     wanted: Array | None = None
     """If given, only so many instances are solved, and the others' results are zero."""
     report: Report | None = None
+    deadline: Deadline | None = None
 
 
 class Grid(NamedTuple):
@@ -63,6 +65,8 @@ def run(crew: Crew, grid: Grid, inputs: Sequence[Array], extras: Extras) -> list
     """The routine's outputs for every instance, with the grid's axes first."""
     total, width, batched = grid.total, crew.width, [any(axes) for axes in grid.axes]
     wanted, report = total if extras.wanted is None else extras.wanted, extras.report
+    deadline = extras.deadline
+    began: Any = deadline and deadline.begin()
 
     def take_turn(pool: Pool) -> Pool:
         _tell(report, pool.started == 0, pool)
@@ -71,7 +75,10 @@ def run(crew: Crew, grid: Grid, inputs: Sequence[Array], extras: Extras) -> list
         started, busy = pool.started + count(jnp.sum(entering)), pool.busy | entering
         occupants = jnp.where(entering, newcomers, pool.occupants)
         quorum = count(jnp.where(started < wanted, int(QUORUM * width), 0))
-        turn = Turn(grid.fetch(inputs, occupants), batched, busy, entering, quorum)
+        given = grid.fetch(inputs, occupants)
+        if deadline:  # A turn is then a single trip, in which no instance waits for others.
+            given, quorum = deadline.applied(given, began), count(width)
+        turn = Turn(given, batched, busy, entering, quorum)
         states, running, results = crew.work(pool.states, turn)
         places = jnp.where(busy & ~running, occupants, total)
         results = [
@@ -89,7 +96,7 @@ def run(crew: Crew, grid: Grid, inputs: Sequence[Array], extras: Extras) -> list
     results = [jnp.zeros((total, *shape), dtype) for shape, dtype in kinds]
     pool = Pool(count(0), jnp.zeros(width, jnp.int32), jnp.zeros(width, bool), states, results)
     if total:
-        # Each turn finishes an instance.
+        # Each turn brings an instance nearer to its end.
         pool = while_loop(lambda pool: pool.finished < wanted, take_turn, pool)
     return [leaf.reshape(*grid.sizes, *leaf.shape[1:]) for leaf in crew.unpack(pool.results)]
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxip.engine.optimality import Errors
 from jaxip.model.limits import crossed
-from jaxip.model.program import Program
+from jaxip.model.standard import Model
 from jaxip.status import Fault, Status
 from jaxip.tracing import where_trap
 from jaxip.tracing.arrays import count, select
@@ -43,9 +43,10 @@ def of_inputs(x: Array, limits: Array, valid_settings: Array) -> Finding:
 
 
 def of_result(
-    program: Program, status: Array, errors: Errors, complete: Array, tolerance: Array
+    model: Model, status: Array, errors: Errors, complete: Array, tolerance: Array
 ) -> Finding:
     """What is most wrong at the point where a solve ended."""
+    program, free = model.program, model.variables(model.form.free)
     in_objective, in_rows = (
         where_trap.is_possible(part.jaxpr.jaxpr) for part in (program.objective, program.rows)
     )
@@ -64,5 +65,8 @@ def of_result(
         (broken, status, hessian),
         (violated & worst_row, status, Fault.ROW),
     ]
+    if program.residuals:
+        known = program.residuals.jaxpr.out_avals[0].size + program.equalities
+        candidates.append((known < jnp.sum(free), status, Fault.FEW_RESIDUALS))
     worst_variable = count(jnp.argmax(jnp.abs(errors.stationarity)))
     return _first(candidates, Finding(status, count(Fault.STATIONARITY), worst_variable))

@@ -91,7 +91,7 @@ class Driver:
             stats=Stats(zero, zero, count(1), zero),
             curve_steps=zero,
             trust_region_steps=zero,
-            report=Report.blank(start.x, iterate.primal),
+            report=Report.blank(start.x, iterate),
             log=self.logger.init(start.x),
         )
 
@@ -194,6 +194,8 @@ class Driver:
                 scales.variables,
                 state.curve_steps,
                 state.trust_region_steps,
+                state.restoration.elasticity,
+                report.violations,
             ).pack(),
         )
 

@@ -33,7 +33,8 @@ def factor(
         return select(context.stationary, (free, check), damped)
 
     free, plan = rarely(context.stationary | context.restoring, unusual, usual)
-    lagrangian = Lagrangian(model, iterate.primal, context.objective_weight, plan.multipliers, free)
+    weights, exactly = (context.objective_weight, plan.multipliers), state.progress.crawling
+    lagrangian = Lagrangian(model, iterate.primal, *weights, free, exactly | context.stationary)
     hessian = source.operator(lagrangian, state.secants.memory)
     stiffness = hessian.row_sizes(sizes.of_variables(lagrangian.x))
     smooth = test.finite & all_finite(stiffness)

@@ -90,7 +90,7 @@ def measure(
     forces = local.lagrangian_gradient(iterate.multipliers)[:n]
     net_duals = jnp.where(free, inward(iterate.duals)[:n], forces)
     net = jnp.where(free, forces - net_duals, 0.0)
-    dual, noise = _of_forces(form, local, iterate, own, net, steepest)
+    dual, noise = _of_forces(model, local, iterate, own, net, steepest)
 
     row_gaps = jnp.maximum(jnp.abs(row_gaps) - row_noise[None, :], 0.0)
     work, by_work, slackness = _of_limits(form, local, iterate, own, row_gaps, settings.smoothing)
@@ -139,10 +139,11 @@ def _of_rows(form: Form, local: Linearization, x: Array, violations: Array) -> t
 
 
 def _of_forces(
-    form: Form, local: Linearization, iterate: Iterate, own: Sizes, net: Array, steepest: Array
+    model: Model, local: Linearization, iterate: Iterate, own: Sizes, net: Array, steepest: Array
 ) -> tuple[Error, Array]:
     """The error in stationarity, and the rounding error of each variable's net force."""
-    x, free, rounding = iterate.primal[: net.size], form.free[: net.size], epsilon(net)
+    form, rounding = model.form, epsilon(net)
+    x, free = model.variables(iterate.primal), model.variables(form.free)
     to_user = 1.0 / (form.scales.objective * form.scales.variables)
     # Huge multipliers can cancel by luck, which proves nothing.
     doubt = jnp.maximum(jnp.abs(net), CANCELLATION * rounding * own.largest_terms)
@@ -154,6 +155,8 @@ def _of_forces(
     # An objective whose least value is zero is kept from it by rounding, and by the barrier.
     zero = LOOSE * rounding * jnp.maximum(blur, largest(iterate.barrier) ** 2 / blur)
     resolved = (blur <= rounding**RESOLVED * value) | (value <= zero)
+    # A sum of squares is blurred only by each residual's own rounding, which is far less.
+    resolved |= model.program.residuals is not None
     return Error(
         largest(doubt / own.forces[: x.size]),
         largest(by_forces),

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxip.model import flat
@@ -38,10 +37,11 @@ class Outcome(NamedTuple):
     def solution(self, program: Program) -> Solution:
         """Give the flat arrays the user's structure. They may have a leading batch axis."""
         answer, history, shapes = self.answer, self.history, program.shapes
-        eq, ineq = jnp.split(answer.multipliers, [program.equalities], axis=-1)
+        rows = shapes["eq"], shapes["ineq"], shapes["complementary"]
+        eq, ineq, pairs = flat.unflatten(answer.multipliers, rows)
         multipliers = Multipliers(
-            flat.unflatten(eq, shapes["eq"]),
-            flat.unflatten(ineq, shapes["ineq"]),
+            eq,
+            ineq,
             flat.unflatten(answer.duals[..., 0, :], shapes["x"]),
             flat.unflatten(answer.duals[..., 1, :], shapes["x"]),
         )
@@ -56,4 +56,5 @@ class Outcome(NamedTuple):
             self.stats,
             history and history._replace(x=flat.unflatten(history.x, shapes["x"])),
             self.notes,
+            pairs,
         )

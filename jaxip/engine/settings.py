@@ -18,6 +18,7 @@ class Settings(NamedTuple):
     smoothing: Any
     feasibility_tol: Any = None
     first_barrier: Any = None
+    max_time: Any = None
 
     def typed(self, dtype: Any) -> "Settings":
         return Settings(

@@ -24,6 +24,7 @@ class Report(NamedTuple):
 
     objective: Array
     residuals: Residuals
+    violations: Array
     net_duals: Array
     firmness: Array
     second_order: Array
@@ -31,10 +32,13 @@ class Report(NamedTuple):
     finding: Finding
 
     @classmethod
-    def blank(cls, x: Array, primal: Array) -> "Report":
+    def blank(cls, x: Array, iterate: Iterate) -> "Report":
         zero, no, nothing = scalar(0, x), flag(False), Finding(count(0), count(0), count(0))
-        per_variable, per_unknown = jnp.zeros_like(x), jnp.zeros_like(primal)
-        return cls(zero, Residuals(zero, zero, zero), per_variable, per_unknown, no, no, nothing)
+        per_row, per_variable, per_unknown = map(
+            jnp.zeros_like, (iterate.multipliers, x, iterate.primal)
+        )
+        residuals = Residuals(zero, zero, zero)
+        return cls(zero, residuals, per_row, per_variable, per_unknown, no, no, nothing)
 
 
 class State(NamedTuple):

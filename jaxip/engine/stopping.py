@@ -141,11 +141,13 @@ def decide(
         return Report(
             errors.objective,
             errors.residuals,
-            errors.net_duals,
+            errors.violations,
+            # At a least violation, the objective pushes on no limit.
+            errors.net_duals - jnp.where(status == Status.INFEASIBLE, errors.gradient, 0.0),
             errors.firmness,
             minimum & (not factored.source.learns),
             minimum & differentiable,
-            diagnosis.of_result(context.model.program, status, errors, complete, tol),
+            diagnosis.of_result(context.model, status, errors, complete, tol),
         )
 
     report = rarely(status != NONE, describe, state.report)

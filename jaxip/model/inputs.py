@@ -126,3 +126,14 @@ def split(tree: PyTree, traced: Callable[[Any], bool] = is_numeric) -> tuple[lis
     constants = tuple(None if traced(leaf) else _static(leaf) for leaf in leaves)
     kept = [leaf for leaf, constant in zip(leaves, constants, strict=True) if constant is None]
     return kept, Skeleton(structure, constants)
+
+
+def batch_axes(in_axes: Any, operands: tuple[PyTree, ...], wanted: str) -> PyTree:
+    """`in_axes`, with an entry for each leaf. `wanted` says for what it needs entries."""
+    prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    try:
+        return jax.tree.broadcast(prefix, operands, is_leaf=lambda axis: axis is None)
+    except ValueError as error:
+        raise ValueError(
+            f"`in_axes` must be one axis, or have an entry for {wanted}, not {in_axes!r}."
+        ) from error

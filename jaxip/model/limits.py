@@ -21,11 +21,7 @@ def read(pair: Any, shapes: PyTree, name: str, subject: str, dtype: Any) -> Arra
 
     `name` is the argument that gave the pair, and `subject` is what it limits.
     """
-    if not hasattr(pair, "__len__") or isinstance(pair, dict) or len(pair) != 2:
-        raise ValueError(
-            f"`{name}` must be a pair (lower, upper), or a function of the arguments that "
-            "returns one. To convert a pair per entry, use `tuple(zip(*pairs))`."
-        )
+    check_pair(pair, name)
     # Constant limits are read at once, so that crossed ones can raise.
     with jax.ensure_compile_time_eval():
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(pair))
@@ -46,6 +42,14 @@ def read(pair: Any, shapes: PyTree, name: str, subject: str, dtype: Any) -> Arra
     if not traced:
         _check_order(limits, shapes, name, subject)
     return jnp.asarray(limits, dtype)
+
+
+def check_pair(pair: Any, name: str) -> None:
+    if not hasattr(pair, "__len__") or isinstance(pair, dict) or len(pair) != 2:
+        raise ValueError(
+            f"`{name}` must be a pair (lower, upper), or a function of the arguments that "
+            "returns one. To convert a pair per entry, use `tuple(zip(*pairs))`."
+        )
 
 
 def crossed(limits: Any) -> Any:

@@ -2,21 +2,26 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from jaxip.model import flat, limits, user_functions
 from jaxip.model.derivatives import Mode
-from jaxip.model.inputs import Skeleton
-from jaxip.problem import Problem
+from jaxip.model.inputs import Skeleton, as_point
+from jaxip.problem import Problem, SumOfSquares, Term
+from jaxip.solution import Pairs
 from jaxip.tracing import closures, pinning, reversal
-from jaxip.tracing.arrays import PyTree, join
+from jaxip.tracing.arrays import PyTree, count, join
+from jaxip.tracing.loops import varying
 from jaxip.tracing.primitives import uses
 
 Parameters = Sequence[Array]
+PAIR_LIMITS = Pairs(0, 0, None), Pairs(None, None, 0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,6 +50,16 @@ class Traced:
         return jax.core.eval_jaxpr(self.jaxpr.jaxpr, constants, *inputs, *leaves)[0]
 
 
+class Placed(NamedTuple):
+    """A `Term` in flat form. Its tables have a row per use."""
+
+    function: Traced
+    """From the number of the use and what it reads, to its cost followed by its rows."""
+    columns: np.ndarray
+    rows: np.ndarray
+    linear: bool
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
     """A problem in flat form. It holds no traced value: those are all among its parameters.
@@ -53,8 +68,11 @@ class Program:
         objective: `objective(parameters, x)` is a scalar.
         rows: `rows(parameters, x)` holds the equalities, then the inequalities.
         limits: `limits(parameters)` has the rows lower and upper, over `x` then the inequalities.
-        shapes: The pytrees of shapes of `"x"`, `"eq"` and `"ineq"`.
+        shapes: The pytrees of shapes of `"x"`, `"eq"`, `"ineq"` and `"complementary"`. The last
+            gives the last inequalities.
         dtype: The precision of the solve.
+        residuals: If the objective is half a sum of squares, the vector that is squared.
+        terms: If there are any, they add up to the objective and the rows.
     """
 
     objective: Traced
@@ -62,6 +80,19 @@ class Program:
     limits: Traced
     shapes: dict[str, PyTree]
     dtype: Any
+    residuals: Traced | None = None
+    terms: tuple[Placed, ...] = ()
+
+    @property
+    def functions(self) -> dict[str, Traced]:
+        named = {"objective": self.objective, "rows": self.rows, "limits": self.limits}
+        named |= {"residuals": self.residuals} if self.residuals else {}
+        return named | {f"term {i}": term.function for i, term in enumerate(self.terms)}
+
+    def with_functions(self, named: dict[str, Traced]) -> "Program":
+        terms = tuple(t._replace(function=named[f"term {i}"]) for i, t in enumerate(self.terms))
+        main = named["objective"], named["rows"], named["limits"]
+        return Program(*main, self.shapes, self.dtype, named.get("residuals"), terms)
 
     @property
     def mode(self) -> Mode:
@@ -71,6 +102,10 @@ class Program:
 
     def uses(self, *primitives: str) -> bool:
         return self.objective.uses(*primitives) or self.rows.uses(*primitives)
+
+    def row_limits(self, parameters: Parameters) -> Array:
+        """Lower and upper, over the equalities too."""
+        return jnp.pad(self.limits(parameters)[:, self.variables :], ((0, 0), (self.equalities, 0)))
 
     @property
     def kkt_size(self) -> int:
@@ -86,7 +121,7 @@ class Program:
 
     @property
     def inequalities(self) -> int:
-        return flat.size(self.shapes["ineq"])
+        return flat.size((self.shapes["ineq"], self.shapes["complementary"]))
 
 
 def trace(
@@ -103,15 +138,26 @@ def trace(
     """
     shapes = {"x": x_skeleton.fill(x_shapes, keep_constants=False)}
     captured: list[Array] = []
+    is_fit = isinstance(problem.objective, SumOfSquares)
 
-    def evaluate(name: str, x: Array, leaves: Sequence[Array]) -> Array:
-        function = getattr(problem, name)
+    def evaluate(name: str, x: Array, leaves: Sequence[Array], owner: Any = problem) -> Array:
+        function = getattr(owner, name)
         point = x_skeleton.fill(flat.unflatten(x, x_shapes))
         value = function and user_functions.call(name, function, point, *args_skeleton.fill(leaves))
+        if function and name == "complementary":
+            value = _as_pairs(value)
         shapes[name] = user_functions.real_shapes(name, value) if function else None
         return flat.flatten(value, x.dtype)
 
+    def residuals(x: Array, *leaves: Array) -> Array:
+        value = evaluate("residuals", x, leaves, problem.objective)
+        if not value.size:
+            raise ValueError("`residuals` returned no values. Return one for each data point.")
+        return value
+
     def objective(x: Array, *leaves: Array) -> Array:
+        if is_fit:
+            return jnp.sum(residuals(x, *leaves) ** 2) / 2
         value = evaluate("objective", x, leaves)
         if value.size != 1:
             raise ValueError(
@@ -121,7 +167,7 @@ def trace(
         return value.reshape(())
 
     def rows(x: Array, *leaves: Array) -> Array:
-        return join([evaluate(name, x, leaves) for name in ("eq", "ineq")])
+        return join([evaluate(name, x, leaves) for name in ("eq", "ineq", "complementary")])
 
     def read_limits(name: str, subject: str, default: Any, leaves: Sequence[Array]) -> Array:
         pair = default if getattr(problem, name) is None else getattr(problem, name)
@@ -131,7 +177,9 @@ def trace(
 
     def all_limits(*leaves: Array) -> Array:
         on_x = read_limits("bounds", "x", (None, None), leaves)
-        return join([on_x, read_limits("ineq_bounds", "ineq", (None, 0), leaves)], 1)
+        on_rows = read_limits("ineq_bounds", "ineq", (None, 0), leaves)
+        on_pairs = limits.read(PAIR_LIMITS, shapes["complementary"], "", "", x.dtype)
+        return join([on_x, on_rows, on_pairs], 1)
 
     def convert(function: Callable[..., Array], *inputs: Array) -> Traced:
         closed = closures.trace(function, *inputs, *arguments)
@@ -144,10 +192,41 @@ def trace(
                 constants[position] = None
         return Traced(ClosedJaxpr(closed.jaxpr, constants), len(arguments), positions)
 
+    def place(term: Term) -> Placed:
+        read = term.reads(flat.positions(shapes["x"]))
+        added = term.adds_to(*flat.positions((shapes["eq"], shapes["ineq"])))
+        one_use = jax.tree.map(lambda leaf: leaf[0], read)
+
+        def function(number: Array, local: Array, *leaves: Array) -> Array:
+            inputs = flat.unflatten(local, one_use), *args_skeleton.fill(leaves)
+            return flat.flatten(term.function(number, *inputs), x.dtype)
+
+        columns = flat.side_by_side(read, len(jax.tree.leaves(read)[0]))
+        traced = convert(function, varying(count(0)), x[columns[0]])
+        return Placed(traced, columns, flat.side_by_side(added, len(columns)), term.linear)
+
     functions = convert(objective, x), convert(rows, x)
-    of_limits = convert(all_limits)
+    of_limits, of_residuals = convert(all_limits), convert(residuals, x) if is_fit else None
     of_objective, of_rows = (_with_mode(f, [*arguments, *captured], x) for f in functions)
-    return Program(of_objective, of_rows, of_limits, shapes, x.dtype), captured
+    # Terms are differentiated in both modes.
+    terms = problem._terms() if of_objective.mode is of_rows.mode is Mode.BOTH else ()
+    placed = tuple(map(place, terms))
+    return Program(
+        of_objective, of_rows, of_limits, shapes, x.dtype, of_residuals, placed
+    ), captured
+
+
+def _as_pairs(value: Any) -> Pairs:
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise TypeError("`complementary` must return a pair (a, b), as in `return gap, force`.")
+    a, b = as_point(tuple(value))
+    shapes = [user_functions.real_shapes("complementary", side) for side in (a, b)]
+    left, right = (jax.tree.map(lambda leaf: leaf.shape, side) for side in shapes)
+    if left != right:
+        raise ValueError(
+            f"`complementary` must return two values of like shape, not {left} and {right}."
+        )
+    return Pairs(a, b, jax.tree.map(jnp.multiply, a, b))
 
 
 def _with_mode(function: Traced, parameters: Parameters, x: Array) -> Traced:

@@ -16,7 +16,8 @@ from jaxip.linalg.kkt import SlackJacobian, System
 from jaxip.linalg.low_rank import LowRank, Woodbury
 from jaxip.linalg.operators import Operator
 from jaxip.linalg.saddle import LinearSolver
-from jaxip.model import derivatives
+from jaxip.linalg.sparse.solver import Analysed
+from jaxip.model import derivatives, terms
 from jaxip.model.program import Parameters, Program
 from jaxip.tracing.arrays import join, scalar
 
@@ -123,10 +124,10 @@ class Model:
         return jnp.where(inside, self._objective(jnp.where(inside, x, self.form.refuge)), OUTSIDE)
 
     def _objective(self, x: Array) -> Array:
-        value = self.program.objective(self.parameters, self._unscaled(x))
+        value = self.program.objective(self.parameters, self.unscaled(x))
         return self.form.scales.objective * value
 
-    def _unscaled(self, x: Array) -> Array:
+    def unscaled(self, x: Array) -> Array:
         return self.form.scales.variables * x + self.form.scales.nudges
 
     def keeps_rows(self, x: Array) -> Array:
@@ -141,7 +142,7 @@ class Model:
         return jnp.pad((lower < rows) & (rows < upper), (x.size, 0))
 
     def rows(self, x: Array) -> Array:
-        return self.form.scales.rows * self.program.rows(self.parameters, self._unscaled(x))
+        return self.form.scales.rows * self.program.rows(self.parameters, self.unscaled(x))
 
     def variables(self, primal: Array) -> Array:
         return primal[: self.program.variables]
@@ -149,19 +150,38 @@ class Model:
     def residual(self, primal: Array, rows: Array) -> Array:
         return rows - jnp.pad(primal[self.program.variables :], (self.program.equalities, 0))
 
+    @property
+    def by_terms(self) -> Analysed | None:
+        """The solver, if the program's terms can give it the derivatives."""
+        usable = self.program.terms and self.form.kept is None
+        return self.solver if usable and isinstance(self.solver, Analysed) else None
+
     def linearize(self, primal: Array) -> Linearization:
         x, program = self.variables(primal), self.program
-        objective, gradient = derivatives.gradient(
-            self.objective, x, scalar(1, x), program.objective.mode
-        )
-        rows, products = derivatives.jacobian(self.rows, x, program.rows.mode)
+        objective, rows, gradient, jacobian = self._first_order(x)
         return Linearization(
             objective,
             rows,
             self.residual(primal, rows),
             jnp.pad(gradient, (0, program.inequalities)),
-            SlackJacobian(self.solver.hold(products), program.variables, program.equalities),
+            SlackJacobian(jacobian, program.variables, program.equalities),
         )
+
+    def _first_order(self, x: Array) -> tuple[Array, Array, Array, Operator]:
+        program, scales = self.program, self.form.scales
+        if solver := self.by_terms:
+            found = terms.first_order(program, self.parameters, self.unscaled(x), solver.jacobian)
+            return (
+                scales.objective * found.objective,
+                scales.rows * found.rows,
+                scales.objective * scales.variables * found.gradient,
+                found.jacobian.between(scales.rows, scales.variables),
+            )
+        objective, gradient = derivatives.gradient(
+            self.objective, x, scalar(1, x), program.objective.mode
+        )
+        rows, products = derivatives.jacobian(self.rows, x, program.rows.mode)
+        return objective, rows, gradient, self.solver.hold(products)
 
     def lagrangian(self, x: Array, weight: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """The objective, the rows, and the gradient in `x` of their sum with these weights."""

@@ -19,7 +19,7 @@ OUTCOMES = {
     Status.MAX_ITERATIONS: "Stopped at `max_iter`. {suspect} Raise `max_iter`, start closer to "
     "a solution, or rescale the problem so that its variables are near 1.",
     Status.INFEASIBLE: "No feasible point was found: the violation has a local minimum here. "
-    "{suspect} Check that row and the limits that conflict with it, or try another start.",
+    "{suspect} Loosen a limit there, or try another start.",
     Status.UNBOUNDED: "The objective falls without limit along feasible points. {suspect} "
     "Add the missing bound or constraint, or check the objective's sign.",
     Status.STALLED: "No step makes progress. {suspect} Check that the functions are smooth "
@@ -27,6 +27,8 @@ OUTCOMES = {
     "another start.",
     Status.NON_FINITE: "Met NaN or infinity. {suspect}",
     Status.INVALID_PROBLEM: "The problem is not valid. {suspect}",
+    Status.MAX_TIME: "Stopped at `max_time`, with the best point so far. {suspect} Raise "
+    "`max_time`, or pass this solution as the start to go on.",
 }
 UNCHECKED = " The curvature was not confirmed, so this may be a saddle point."
 DOMAIN = "Check the arguments, start where it is defined, or add bounds that keep x there."
@@ -45,6 +47,10 @@ MISSED_ENTRIES = (
     "The derivatives at x have entries outside the sparsity pattern that was found, so x may be "
     "no solution. Pass `linear_solver=jaxip.Dense()`, and please report this model."
 )
+FEW_RESIDUALS = (
+    "There are fewer residuals and equalities than parameters, so the data cannot determine them "
+    "all. Add data, or fix some parameters."
+)
 SUSPECTS = {
     Fault.ROW: "The most violated row is {row}.",
     Fault.STATIONARITY: "The variable farthest from stationary is {variable}.",
@@ -58,6 +64,7 @@ SUSPECTS = {
     Fault.PLAIN_GRADIENT: GRADIENT + NO_DERIVATIVE,
     Fault.PLAIN_JACOBIAN: JACOBIAN + NO_DERIVATIVE,
     Fault.PLAIN_HESSIAN: HESSIAN + NO_DERIVATIVE,
+    Fault.FEW_RESIDUALS: FEW_RESIDUALS,
     Fault.OPTION: "`tol`, `feasibility_tol` and `first_barrier` must be positive and finite, "
     "`smoothing` finite and not negative, and `max_iter` not negative.",
 }
@@ -82,18 +89,22 @@ def entry_name(trees: dict[str, PyTree], position: int) -> str:
     return "no entry"
 
 
-def explain(status: Status, second_order: bool, suspect: Suspect, trees: dict[str, PyTree]) -> str:
-    """What happened and what to try. `trees` has the shapes of `x`, `eq` and `ineq`."""
+def explain(
+    status: Status, second_order: bool, suspect: Suspect, trees: dict[str, PyTree], conflict: str
+) -> str:
+    """What happened and what to try. `trees` has the shapes of `x` and of each kind of row."""
 
     def among(*names: str) -> str:
         return entry_name({name: trees[name] for name in names}, suspect.position)
 
     if suspect.fault == Fault.PATTERN:
         return MISSED_ENTRIES
-    detail = SUSPECTS[Fault(suspect.fault)].format(
-        row=among("eq", "ineq"), variable=among("x"), limited=among("x", "ineq")
+    detail = conflict or SUSPECTS[Fault(suspect.fault)].format(
+        row=among("eq", "ineq", "complementary"), variable=among("x"), limited=among("x", "ineq")
     )
     caveat = UNCHECKED if status <= Status.ACCEPTABLE and not second_order else ""
+    if status == Status.SUCCESS and suspect.fault == Fault.FEW_RESIDUALS:
+        caveat = f" {detail}{caveat}"
     return OUTCOMES[status].format(suspect=detail) + caveat
 
 

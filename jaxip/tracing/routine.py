@@ -25,6 +25,8 @@ class Routine:
     finish: ClosedJaxpr
     result: Any
     """The pytree structure of what `finish` gives."""
+    stepwise: bool = False
+    """Whether whoever runs it in turns must end each turn after one trip."""
 
     @classmethod
     def of_loop(

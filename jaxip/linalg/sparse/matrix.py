@@ -11,9 +11,9 @@ from jax import Array, lax
 from scipy import sparse
 
 from jaxip.linalg.operators import LinearMap
-from jaxip.linalg.vectors import generic
+from jaxip.linalg.vectors import generic, weigh
 from jaxip.tracing import lanes
-from jaxip.tracing.arrays import epsilon, join
+from jaxip.tracing.arrays import epsilon, flag, join
 from jaxip.tracing.loops import varying
 
 IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -89,6 +89,17 @@ class Pattern:
         values = pick(join([by_colour.ravel(), by_row.ravel()]), places.astype(np.int32))
         return SparseMatrix(values, by_colour[:, -1], self)
 
+    def assemble(self, rows: np.ndarray, columns: np.ndarray, values: Array) -> "SparseMatrix":
+        """The sum of these entries, which all lie within the pattern."""
+        width = np.int64(self.shape[1])
+        places = np.searchsorted(self.rows * width + self.columns, rows * width + columns)
+        return SparseMatrix(sum_into(places, values, len(self.rows)), None, self)
+
+
+def sum_into(places: np.ndarray, values: Array, size: int) -> Array:
+    """A vector of this `size`, with each value added at its place."""
+    return Lines(places, places, size).reduce(values, None, largest=False)
+
 
 def _indicators(groups: np.ndarray, width: int, dtype: Any) -> Array:
     labels = lax.optimization_barrier(jnp.asarray(groups, jnp.int32))  # Do not fold the seeds.
@@ -152,16 +163,23 @@ class Lines:
 @dataclasses.dataclass(frozen=True)
 class SparseMatrix:
     values: Array
-    probed: Array
-    """The true matrix times a generic vector, which owes nothing to the pattern."""
+    probed: Array | None
+    """The true matrix times a generic vector, to check a pattern that was searched for."""
     pattern: Pattern = dataclasses.field(metadata={"static": True})
 
     def is_complete(self) -> Array:
         """Whether the entries explain `probed`, as they do unless the pattern misses some."""
+        if self.probed is None:
+            return flag(True)
         probe = generic(np.zeros(self.pattern.shape[1], self.values.dtype))
         sizes, rounding = self.row_sizes(jnp.abs(probe)), epsilon(probe)
         allowed = rounding**MISMATCH * sizes + rounding**NOISE * jnp.max(sizes, initial=1.0)
         return ~jnp.any(jnp.abs(self.probed - self.times(probe)) > allowed)
+
+    def between(self, left: Array, right: Array) -> "SparseMatrix":
+        """With its rows and columns scaled. A zero scale also stops a NaN."""
+        weights = pick(left, self.pattern.rows) * pick(right, self.pattern.columns)
+        return SparseMatrix(weigh(weights, self.values), None, self.pattern)
 
     def times(self, vector: Array) -> Array:
         return self.pattern.by_row.reduce(self.values, vector, largest=False)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.linalg.operators import LinearMap, Operator
-from jaxip.model import derivatives
+from jaxip.model import derivatives, terms
 from jaxip.model.standard import Model
 from jaxip.tracing.arrays import scalar
 
@@ -21,6 +21,8 @@ class Lagrangian(NamedTuple):
     objective_weight: Array
     multipliers: Array
     free: Array
+    exactly: Any = True
+    """Whether a source that has a cheaper approximation should do without it."""
 
     @property
     def x(self) -> Array:
@@ -67,7 +69,17 @@ class Exact(Hessian):
     """Second derivatives from JAX."""
 
     def operator(self, lagrangian: Lagrangian, memory: Any) -> Operator:
+        model, scales = lagrangian.model, lagrangian.model.form.scales
+        if solver := model.by_terms:
+            weights = (
+                lagrangian.objective_weight * scales.objective,
+                lagrangian.multipliers * scales.rows,
+            )
+            x = model.unscaled(lagrangian.x)
+            found = terms.hessian(model.program, model.parameters, x, *weights, solver.hessian)
+            units = jnp.where(model.variables(lagrangian.free), scales.variables, 0.0)
+            return found.between(units, units)
         # With no scale in them, the seeds are constants, and so is all that is linear in them.
-        plain, model = lagrangian.in_user_units(), lagrangian.model
+        plain = lagrangian.in_user_units()
         product = derivatives.hessian(plain.gradient, plain.x, model.program.mode)
-        return lagrangian.hold(product, model.form.scales.variables)
+        return lagrangian.hold(product, scales.variables)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from scipy import sparse
 
-from jaxip.model import derivatives
+from jaxip.model import derivatives, terms
 from jaxip.model.program import Parameters, Program
 from jaxip.model.sparsity.analysis import pattern
 from jaxip.tracing.arrays import scalar
@@ -19,6 +19,8 @@ Pattern: TypeAlias = sparse.csr_array | None
 
 
 def jacobian(program: Program, parameters: Parameters) -> Pattern:
+    if program.terms:
+        return terms.jacobian_pattern(program)
     x, multipliers = _inputs(program)
     mode = program.rows.mode
     by_rows = mode is derivatives.Mode.REVERSE
@@ -32,9 +34,10 @@ def jacobian(program: Program, parameters: Parameters) -> Pattern:
 
 
 def hessian(program: Program, parameters: Parameters) -> Pattern:
+    if program.terms:
+        return terms.hessian_pattern(program)
     x, multipliers = _inputs(program)
-
-    found = pattern(functools.partial(_hessian_product, program), x, parameters, x, multipliers)
+    found = pattern(functools.partial(hessian_product, program), x, parameters, x, multipliers)
     # The pattern and its transpose each cover the true one, so their overlap does too.
     return None if found is None else found.multiply(found.T).tocsr()
 
@@ -45,13 +48,13 @@ def has_hessian(program: Program, parameters: Parameters) -> bool:
         return True
     x, multipliers = _inputs(program)
     try:
-        jax.eval_shape(functools.partial(_hessian_product, program), x, parameters, x, multipliers)
+        jax.eval_shape(functools.partial(hessian_product, program), x, parameters, x, multipliers)
     except NO_RULE:
         return False
     return True
 
 
-def _hessian_product(
+def hessian_product(
     program: Program, vector: Array, parameters: Parameters, x: Array, multipliers: Array
 ) -> Array:
     def gradient(x: Array) -> Array:

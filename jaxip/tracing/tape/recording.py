@@ -65,7 +65,15 @@ def _record(routine: Routine) -> Listing:
         (flag,) = running()
         return algebra.both(flag, slots.many(flag))
 
-    slots.loop(cells, wanted, lambda going: going.call(routine.advance, inputs + state))
+    def trip(going: Unroller) -> list[Any]:
+        return going.call(routine.advance, inputs + state)
+
+    if routine.stepwise:
+        with algebra.scope():
+            (live,) = running()
+            slots.store(cells, algebra.select(live, flatten(slots.only_if(live, trip)), cells))
+    else:
+        slots.loop(cells, wanted, trip)
     results = flatten([*running(), *slots.call(routine.finish, inputs + state)])
     outputs = algebra.cells(results.size)
     slots.store(outputs, results)

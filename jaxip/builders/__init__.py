@@ -1,0 +1,1 @@
+"""Problems that people come with, written as ordinary `Problem`s."""

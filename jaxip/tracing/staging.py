@@ -1,0 +1,16 @@
+"""Whether JAX is running code, or tracing it."""
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+
+def is_eager() -> bool:
+    """Whether no JAX transformation is under way."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current == get_opaque_trace_state()
+
+
+def is_staged() -> bool:
+    """Whether operations are being collected into a program, as under `jit`."""
+    return not is_eager() and isinstance(jax.lax.optimization_barrier(False), jax.core.Tracer)

@@ -1,0 +1,160 @@
+"""Fits, and their error bars."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import jaxip
+from jaxip import LeastSquares, Problem, Status, covariance, solve
+from tests.problems import close
+
+TIMES = np.linspace(0, 4, 20)
+TRUTH, START = np.array([2.5, 1.3, 0.5]), np.ones(3)
+FREE = np.array([[-np.inf] * 3, [np.inf] * 3])
+pytestmark = pytest.mark.filterwarnings("error:.*do not determine")
+
+
+def decay(t, height, rate, floor, xp=np):
+    return height * xp.exp(-rate * t) + floor
+
+
+def misfit(x, y, limits):
+    return decay(TIMES, *x, jnp) - y
+
+
+def given_limits(y, limits):
+    return limits
+
+
+FIT = LeastSquares(misfit, bounds=given_limits)
+
+
+def data(*shape):
+    return decay(TIMES, *TRUTH) + 0.05 * np.random.default_rng(0).normal(size=(*shape, TIMES.size))
+
+
+def scipy_fit(y, model=decay, start=START, **options):
+    return optimize.curve_fit(model, TIMES, y, start, ftol=1e-14, xtol=1e-14, **options)
+
+
+def alike(actual, expected):
+    np.testing.assert_allclose(actual, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("absolute_sigma", [False, True])
+def test_error_bars_are_those_of_curve_fit(absolute_sigma):
+    best = solve(FIT, START, data(), FREE)
+    x, expected = scipy_fit(data(), absolute_sigma=absolute_sigma)
+    assert best.status == Status.SUCCESS and best.second_order and best.regular
+    close(best.x, x)
+    alike(covariance(FIT, best, data(), FREE, absolute_sigma=absolute_sigma), expected)
+
+
+def test_a_parameter_at_a_bound_has_no_variance():
+    limits = np.array([[0, 0, 0.7], [9, 9, 9]])
+    found = covariance(FIT, solve(FIT, START, data(), limits), data(), limits)
+    alike(found[:2, :2], scipy_fit(data(), lambda t, a, b: decay(t, a, b, 0.7), START[:2])[1])
+    assert not found[2].any() and not found[:, 2].any()
+
+
+def test_a_bound_that_is_near_but_inactive_changes_nothing():
+    x, expected = scipy_fit(data())
+    limits = np.array([x - 1e-3, x + 1])
+    alike(covariance(FIT, solve(FIT, START, data(), limits), data(), limits), expected)
+
+
+TIED = LeastSquares(
+    lambda x, y, p: misfit(x, y, None),
+    eq=lambda x, y, p: x[0] * x[2] - p,
+    ineq=lambda x, y, p: [x[1] - 9],
+)
+
+
+def test_error_bars_follow_an_active_row():
+    best = solve(TIED, START, data(), 1.0)
+    (a, _), reduced = scipy_fit(data(), lambda t, a, b: decay(t, a, b, 1 / a), START[:2])
+    along = np.array([[1, 0], [0, 1], [-1 / a**2, 0]])
+    alike(covariance(TIED, best, data(), 1.0), along @ reduced @ along.T)
+
+
+def test_error_bars_have_derivatives():
+    def spread(p):
+        return covariance(TIED, solve(TIED, START, p * data(), p), p * data(), p).sum()
+
+    slope = jax.jit(jax.grad(spread))(1.0)
+    alike(slope, (spread(1.0001) - spread(0.9999)) / 0.0002)
+    text = jax.export.export(jax.jit(spread), platforms=["cuda"])(1.0).mlir_module()
+    assert "callback" not in text and "lapack" not in text
+
+
+def test_a_batch_has_a_matrix_each_and_nan_where_it_failed():
+    curves = data(6)
+    curves[4, 0] = np.nan
+    batch = jaxip.solve_batch(FIT, START, curves, FREE, in_axes=(None, 0, None))
+    found = covariance(FIT, batch, curves, FREE)
+    assert found.shape == (6, 3, 3) and np.isnan(found[4]).all()
+    alike(found[5], scipy_fit(curves[5])[1])
+    close(covariance(FIT, batch, curves.T, FREE, in_axes=(1, None)), found)
+
+
+def test_other_data_than_those_of_the_solve_are_an_error():
+    best = solve(FIT, START, data(), FREE)
+    with pytest.raises(ValueError, match="`args` do not give"):
+        covariance(FIT, best, data() + 1, FREE)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_parameters_that_the_data_do_not_determine(unit):
+    fit = LeastSquares(lambda x, y, unit: (x["a"] + x["b"] / unit) * TIMES + x["c"] - y)
+    best = solve(fit, {"a": 1.0, "b": float(unit), "c": 0.0}, data(), float(unit))
+    assert best.success
+    with pytest.warns(UserWarning, match=r"do not determine the variance of x\['a'\], x\['b'\],"):
+        variances = np.diag(covariance(fit, best, data(), float(unit)))
+    alike(variances, [np.inf, np.inf, np.polyfit(TIMES, data(), 1, cov=True)[1][1, 1]])
+
+
+def test_fewer_residuals_than_parameters_are_named():
+    fit = LeastSquares(lambda x: x[:2] + x[2] - 1)
+    best = solve(fit, np.zeros(3))
+    assert best.success and "fewer residuals" in best.message
+    with pytest.warns(UserWarning, match="no more residuals than parameters"):
+        assert np.isinf(covariance(fit, best)).all()
+
+
+def test_a_likelihood_gets_the_inverse_of_its_hessian():
+    sample = np.random.default_rng(0).normal(3, 2, 50)
+    problem = Problem(
+        lambda x, y: -jax.scipy.stats.norm.logpdf(y, *x).sum(), bounds=([None, 0], None)
+    )
+    found = covariance(problem, solve(problem, [0, 1], sample), sample)
+    close(found, np.diag([1, 0.5]) * sample.var() / 50)
+
+
+def test_large_residuals_converge_fast_and_leave_a_saddle():
+    # Gauss-Newton alone diverges from the minimum of the first, and cannot see the second's saddle.
+    fit = LeastSquares(lambda x, p: [x + p[0], p[1] * x**2 + x * p[0] - 1])
+    best = solve(fit, 1.0, np.array([1.0, -2]))
+    assert best.status == Status.SUCCESS and abs(best.x) < 1e-8 and best.stats.iterations < 25
+    best = solve(fit, 0.0, np.array([0.0, 1]))
+    close(abs(best.x), 0.5**0.5)
+
+
+def test_a_sparse_fit_with_pytree_residuals():
+    signal = np.sin(np.linspace(0, 3, 200))
+    fit = LeastSquares(lambda x: {"data": x**3 + x - signal, "smooth": 3 * jnp.diff(x)})
+    plain = Problem(lambda x: fit.objective(x))
+    close(solve(fit, np.zeros(200)).x, solve(plain, np.zeros(200)).x)
+
+
+def test_it_pickles_and_refuses_bad_residuals():
+    assert pickle.loads(pickle.dumps(FIT)).residuals is misfit
+    with pytest.raises(TypeError, match="`residuals` must be a function"):
+        LeastSquares(TIMES)
+    with pytest.raises(ValueError, match="`residuals` returned no values"):
+        solve(LeastSquares(lambda x: []), 0.0)
+    with pytest.raises(TypeError, match="`residuals` calls NumPy"):
+        solve(LeastSquares(lambda x: np.exp(x)), 0.0)
