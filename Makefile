@@ -44,7 +44,7 @@ notebooks: $(VENV)/.notebooks
 		--Exporter.preprocessors=nbconvert.preprocessors.CoalesceStreamsPreprocessor
 
 # `make bench RUN="speed.throughput hs71"` runs a benchmark. Without RUN, it only installs.
-bench: $(VENV)/.bench $(if $(findstring peers,$(RUN)),$(VENV)/.peers)
+bench: $(VENV)/.bench $(foreach extra,outside peers,$(if $(findstring $(extra),$(RUN)),$(VENV)/.$(extra)))
 	$(if $(RUN),$(BIN)/python -m bench.$(RUN))
 
 $(VENV)/.base: pyproject.toml

@@ -41,6 +41,7 @@ def problem_sets():
         name for name, row in sets["gradient-flow"].items() if row["in_table3"] == "1"
     ]
     sets["development"] = [row["problem"] for row in read("ipopt")]
+    sets["quarter"] = sets["development"][::4]
     small = [r for r in read("ipopt") if r["first_order"] == "1" and size(r) <= LARGEST_SMALL]
     sets["small"] = [row["problem"] for row in small]
     sets["tuning"] = sets["small"][::TUNING_STRIDE]

@@ -37,7 +37,6 @@ class Term(NamedTuple):
     """From `x`."""
     adds_to: Callable[[PyTree, PyTree], PyTree]
     """From `eq` and `ineq`."""
-    linear: bool = False
 
 
 @jax.tree_util.register_static
@@ -64,8 +63,8 @@ class Problem:
     ineq: Function | None = None
     bounds: Limits | None = None
     ineq_bounds: Limits | None = None
-    complementary: Function | None = None
     _compiled: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
+    complementary: Function | None = None
 
     def __post_init__(self) -> None:
         for name in ("objective", "eq", "ineq", "complementary"):

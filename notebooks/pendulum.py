@@ -1,4 +1,4 @@
-"""A pendulum with limited torque, whose optimal control the two control examples share."""
+"""A pendulum with limited torque, whose optimal control is written out by hand."""
 
 import jax.numpy as jnp
 

@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib import metadata
 
@@ -17,6 +18,9 @@ else:
     collect_ignore = ["unflagged"]
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
 os.environ["MPLBACKEND"] = "agg"
+
+# Tracing makes millions of objects, and each full collection visits all that earlier tests keep.
+gc.set_threshold(200_000, 50, 100)
 
 import jax  # noqa: E402
 

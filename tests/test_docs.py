@@ -22,10 +22,13 @@ def test_page(page):
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), {})
 
 
-@pytest.mark.parametrize("name", ["solve", "solve_batch", "multistart", "minimize"])
+@pytest.mark.parametrize(
+    "name",
+    "solve solve_batch multistart minimize conflict covariance LeastSquares OptimalControl".split(),
+)
 def test_docstring_example(name):
     names = {"jax": jax, "jnp": jnp, "jaxip": jaxip}
-    (example,) = doctest.DocTestFinder().find(getattr(jaxip, name), globs=names)
+    example, *_ = doctest.DocTestFinder().find(getattr(jaxip, name), globs=names)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
 

@@ -85,6 +85,7 @@ class Regression(NamedTuple):
     starts: np.ndarray
     """Two rows: the far start and the near one."""
     certified: np.ndarray
+    deviations: np.ndarray
     response: np.ndarray
     predictors: np.ndarray
 
@@ -104,4 +105,4 @@ def load(name):
     response, *predictors = np.loadtxt(text.rsplit("Data:", 1)[1].splitlines()[1:]).T
     # Nelson's model is that of the response's logarithm.
     response = np.log(response) if "log[y]" in text else response
-    return Regression(name, table[:2], table[2], response, np.array(predictors))
+    return Regression(name, table[:2], table[2], table[3], response, np.array(predictors))

@@ -57,6 +57,49 @@ def _by_stages(steps, x, defects):
     }
 
 
+def planned_quadrotor(steps, instances, scheme="rk4"):
+    """The same flight, which `OptimalControl` transcribes.
+
+    With `"discrete"` it is the very same problem. With `"rk4"`, the cost is integrated by that too.
+    """
+    import jax.numpy as jnp
+
+    import jaxip
+
+    typed, hover = applications.quadrotor(applications.jax_ops(), steps), 9.81 / 4
+    rest, seconds = np.r_[1.0, np.zeros(9)], 3.0 / steps
+
+    def of_state(s):
+        return jnp.sum(s[:3] ** 2) + 0.1 * jnp.sum(s[4:] ** 2)
+
+    def of_thrust(u):
+        return 0.1 * jnp.sum((u - hover) ** 2)
+
+    model = {
+        "rk4": {
+            "dynamics": lambda t, s, u, p: typed.rate(s, u),
+            "cost": lambda t, s, u, p: of_state(s) + of_thrust(u),
+        },
+        "discrete": {
+            "dynamics": lambda k, s, u, p: applications.rk4(typed.rate, s, u, seconds),
+            "cost": lambda k, s, u, p: seconds * ((k > 0) * of_state(s) + of_thrust(u)),
+            "final_cost": lambda s, p: seconds * of_state(s),
+        },
+    }
+    flight = jaxip.OptimalControl(
+        **model[scheme],
+        steps=steps,
+        duration=3.0,
+        initial=lambda p: jnp.concatenate([p, rest]),
+        path=lambda t, s, u, p: 0.25 - (s[0] + 1.5) ** 2 - s[1] ** 2,
+        control_bounds=(0, 5),
+        scheme=scheme,
+    )
+    thrusts, states = np.split(typed.x0.reshape(steps, -1), [4], axis=1)
+    start = jaxip.Trajectory(np.vstack([states[:1], states]), thrusts, 3.0)
+    return Workload(flight, start, typed.draw(np.random.default_rng(0), instances), None)
+
+
 def hs71(instances):
     import jaxip
 

@@ -14,6 +14,9 @@ from bench.models import cutest, disguises
 from bench.peers import ipopt
 from bench.reliability.judge import Reference, false_success, verified
 
+COUNTS = """iterations factorizations evaluations curve_steps negative_curvature_steps
+    trust_region_steps""".split()
+
 
 def as_problem(model):
     import jaxip
@@ -55,6 +58,8 @@ def _judged(reference, solution):
         "success": bool(solution.success),
         "claims_minimum": bool(solution.second_order),
         **reference.judge(*point),
+        "curve_steps": int(solution.curve_steps),
+        "trust_region_steps": int(solution.trust_region_steps),
         **{field: int(count) for field, count in solution.stats._asdict().items()},
     }
 
@@ -62,6 +67,10 @@ def _judged(reference, solution):
 def run(problems, options="", workers=2, shared=False, disguise="plain"):
     work = [(name, size, options, shared, disguise) for name, size in problems.items()]
     return list(jobs.run(solve, work, workers, keep_workers=shared))
+
+
+def means(results):
+    return {name: np.mean([result[name] for result in results]) for name in COUNTS}
 
 
 def report(results, curvature=True):
@@ -72,9 +81,10 @@ def report(results, curvature=True):
         return " ".join(result["problem"] for result in results if wanted(result)) or "none"
 
     print(f"verified: {len(good)} of {len(results)}")
+    print(f"iterations: median {np.median(iterations)}, mean {np.mean(iterations):.1f}")
     print(
-        f"iterations: median {np.median(iterations)}, mean {np.mean(iterations):.1f},"
-        f" mean of the verified {np.mean([result['iterations'] for result in good]):.1f}"
+        "means of the verified:",
+        ", ".join(f"{name} {mean:.2f}" for name, mean in means(good).items()),
     )
     print("false successes:", names(false_success))
     if curvature:

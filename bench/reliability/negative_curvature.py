@@ -11,10 +11,7 @@ if __name__ == "__main__":
     problems = {
         name: () for name, row in paper.items() if row["iterations_without_negative_curvature"]
     }
-    runs = [
-        counts.run(problems, f"method=GradientFlow({flag}), linear_solver=Dense()", 1, shared=True)
-        for flag in (True, False)
-    ]
+    runs = [counts.run(problems, options) for options in ("", "method=GradientFlow(False)")]
     print("| Problem | With | Its steps | Without | Paper, with | Paper, without |")
     for on, off in zip(*runs, strict=True):
         row = paper[on["problem"]]

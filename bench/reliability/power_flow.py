@@ -19,7 +19,7 @@ OBJECTIVE_TOLERANCE, FEASIBILITY = 1e-4, 1e-6
 PRICE_STEP = 1e-4
 
 
-def solve_variants(network, names):
+def solve_variants(network, names, method):
     """Solve cases that share a network, with one compilation if their generators match too."""
     import jaxip
 
@@ -31,7 +31,9 @@ def solve_variants(network, names):
         )
         problem = problems.setdefault(key, model.problem(grid))
         began = time.perf_counter()
-        solution = jaxip.solve(problem, model.flat_start(grid), model.data(grid))
+        solution = jaxip.solve(
+            problem, model.flat_start(grid), model.data(grid), method=getattr(jaxip, method)()
+        )
         objective, published = float(solution.objective), model.published()[name][1]
         solved = solution.success and objective <= published * (1 + OBJECTIVE_TOLERANCE)
         violation = worst_violation(grid, solution.x)
@@ -71,20 +73,21 @@ def worst_violation(grid, x):
     return max(abs(mismatch).max(), np.concatenate(beyond).max())
 
 
-def sweep(wanted, workers):
+def sweep(wanted, workers, method, most_buses):
     networks = {}
     for name, (buses, _) in sorted(model.published().items(), key=lambda item: item[1][0]):
-        small = buses <= (LARGEST_STRESSED if "__" in name else LARGEST_TYPICAL)
+        small = buses <= min(most_buses, LARGEST_STRESSED if "__" in name else LARGEST_TYPICAL)
         if small or name == wanted:
             networks.setdefault(name.split("__")[0], []).append(name)
 
     def counts(name):
         return wanted in (name, "stressed" if "__" in name else "typical")
 
-    work = [(network, names) for network, names in networks.items() if any(map(counts, names))]
+    work = [(network, list(filter(counts, names)), method) for network, names in networks.items()]
+    work = [job for job in work if job[1]]
     solved = []
     for results in jobs.run(solve_variants, work, workers, optimization=1):
-        for result in filter(lambda result: counts(result["case"]), results):
+        for result in results:
             print(*result.values(), flush=True)
             solved.append(result["solved"])
     print(f"solved: {sum(solved)} of {len(solved)}")
@@ -121,11 +124,13 @@ def main():
     )
     parser.add_argument("what", help="typical, stressed, prices, or a case's name")
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--method", default="GradientFlow")
+    parser.add_argument("--buses", type=int, default=LARGEST_TYPICAL, help="the most to take")
     arguments = parser.parse_args()
     if arguments.what == "prices":
         prices()
     else:
-        sweep(arguments.what, arguments.workers)
+        sweep(arguments.what, arguments.workers, arguments.method, arguments.buses)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""NIST's regression problems as plain `Problem`s, from both starts, beside SciPy and Ipopt.
+"""NIST's regression problems from both starts, as `LeastSquares` and as plain `Problem`s.
 
 python -m bench.reliability.regression
 """
@@ -11,9 +11,14 @@ from bench import jobs
 from bench.models import cutest, nist
 from bench.peers import ipopt
 
-DIGITS = 6
+DIGITS, DEVIATION_DIGITS = 6, 4
+ROUNDING_NOISE = "Lanczos1"  # Its residuals, and so its standard deviations, are nothing else.
 SETTLED = 1e-6  # At a local minimum, Newton's step is this small beside each parameter.
 TIGHT = 1e-15  # SciPy's tolerances.
+
+
+def matches(found, certified, digits):
+    return bool(np.allclose(found, certified, rtol=10.0**-digits, atol=0))
 
 
 def fit(name):
@@ -27,22 +32,29 @@ def fit(name):
     curvature = ca.Function("curvature", [b], ca.hessian(squares, b))
     values, slopes = (ca.Function("of", [b], [e]) for e in (residuals, ca.jacobian(residuals, b)))
     problem = jaxip.Problem(lambda b: (regression.residuals(b, ops) ** 2).sum() / 2)
+    as_fit = jaxip.LeastSquares(lambda b: regression.residuals(b, ops))
     quiet = {"print_time": False, "show_eval_warnings": False, "ipopt": ipopt.QUIET}
     peer = ca.nlpsol("peer", "ipopt", {"x": b, "f": squares}, quiet)
 
-    def judged(x, success):
+    def judged(x, success, deviations=None):
         x = np.ravel(x)
         hessian, gradient = map(np.array, curvature(x))
         hessian, gradient = hessian * np.outer(x, x), gradient.ravel() * x
         convex = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 0
         return {
             "success": bool(success),
-            "certified": np.allclose(x, regression.certified, rtol=10.0**-DIGITS, atol=0),
+            "certified": matches(x, regression.certified, DIGITS)
+            and (
+                deviations is None
+                or name == ROUNDING_NOISE
+                or matches(deviations, regression.deviations, DEVIATION_DIGITS)
+            ),
             "minimum": bool(convex and abs(np.linalg.solve(hessian, gradient)).max() <= SETTLED),
         }
 
     def from_start(start):
-        ours = jaxip.solve(problem, start)
+        ours, best = jaxip.solve(problem, start), jaxip.solve(as_fit, start)
+        deviations = np.sqrt(np.diag(jaxip.covariance(as_fit, best)))
         with np.errstate(all="ignore"):
             theirs = optimize.least_squares(
                 lambda b: np.ravel(values(b)),
@@ -53,7 +65,8 @@ def fit(name):
                 gtol=TIGHT,
             )
         return {
-            "jaxip": judged(ours.x, ours.success),
+            "LeastSquares, with its deviations": judged(best.x, best.success, deviations),
+            "Problem": judged(ours.x, ours.success),
             "least_squares": judged(theirs.x, theirs.success),
             "Ipopt": judged(peer(x0=start)["x"], peer.stats()["success"]),
         }

@@ -4,15 +4,10 @@ python -m bench.speed.first_call [rows]
 python -m bench.speed.first_call minimize   # 1,000 calls with new lambdas, beside SciPy's SLSQP
 """
 
-import io
-import os
-import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 
-from bench import jobs
+from bench import jobs, release
 
 jobs.pin_to_one_core()
 
@@ -23,7 +18,6 @@ from scipy import optimize  # noqa: E402
 import jaxip  # noqa: E402
 from bench.models import workloads  # noqa: E402
 
-RELEASE = "79597f2"
 ROWS = {
     "hs71-solve": lambda: workloads.hs71(1),
     **{name: workloads.BATCHES[name] for name in ("hs71", "arm", "quadrotor")},
@@ -43,20 +37,13 @@ def first_call(row):
     return time.process_time() - began
 
 
-def in_a_new_process(row, package):
-    """With `jaxip` from the folder `package`."""
-    command = [sys.executable, "-P", "-m", "bench.speed.first_call", "--child", row]
-    path = os.pathsep.join([str(package), str(jobs.ROOT)])
-    return float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": path}))
-
-
 def compare(rows):
-    archive = subprocess.check_output(["git", "archive", RELEASE, "jaxip"], cwd=jobs.ROOT)
-    with tempfile.TemporaryDirectory() as released:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(released, filter="data")
+    with release.unpacked() as released:
         for row in rows:
-            now, then = (in_a_new_process(row, folder) for folder in (jobs.ROOT, released))
+            now, then = (
+                float(release.run(folder, __spec__.name, "--child", row))
+                for folder in (jobs.ROOT, released)
+            )
             print(f"{row:14}{now:6.1f} s against {then:5.1f} s: {now / then:.0%}", flush=True)
 
 

@@ -15,6 +15,7 @@ from jaxip.linalg.sparse.matrix import Pattern
 from jaxip.linalg.sparse.ordering import by_subtrees
 from jaxip.linalg.sparse.solver import Analysed, Sparse, order
 from jaxip.methods.gradient_flow import GradientFlow
+from jaxip.methods.penalty_barrier import PenaltyBarrier
 from jaxip.methods.restoring import Restoring
 from jaxip.model.hessians.base import Exact
 from jaxip.model.hessians.finite_difference import FiniteDifference
@@ -70,16 +71,17 @@ def assemble(program: Program, parameters: Parameters, choices: Choices, batched
     ):
         hessian = GaussNewton(program.residuals)
 
-    # Derivatives need the true Hessian, whose pattern is sought only if they are asked for.
-    def for_derivatives() -> LinearSolver:
-        found = solver(True)
-        # They take one factorisation, which can afford to be the most accurate.
-        return (
-            Dense(pivoting=True)
-            if found == Dense() and program.kkt_size <= LARGEST_PIVOTED
-            else found
-        )
+    def pivoted_if_small(found: LinearSolver) -> LinearSolver:
+        small = found == Dense() and program.kkt_size <= LARGEST_PIVOTED
+        return Dense(pivoting=True) if small else found
 
+    # Derivatives need the true Hessian, whose pattern is sought only if they are asked for. They
+    # take one factorisation, which can afford to be the most accurate.
+    def for_derivatives() -> LinearSolver:
+        return pivoted_if_small(solver(True))
+
+    # That method's paper is built on the inertia-controlling factorisation.
+    for_steps = pivoted_if_small(for_steps) if isinstance(method, PenaltyBarrier) else for_steps
     method = method if isinstance(method, GradientFlow) else Restoring(method)
     return Driver(program, method, for_steps, hessian, for_derivatives, choices.logger)
 

@@ -29,7 +29,7 @@ from jaxip.status import Status
 from jaxip.tracing import shards
 from jaxip.tracing.arrays import PyTree, in_full_precision
 from jaxip.tracing.loops import varying
-from jaxip.tracing.staging import is_eager
+from jaxip.tracing.staging import is_eager, uncollected
 
 T = TypeVar("T")
 Traceable = Problem | Shared
@@ -192,6 +192,7 @@ def run(
         if eager and lasting and will_change and not shards.mesh_of(arrays):
             owner, arrays = shared(problem, layout, arrays, will_change)
 
+        @uncollected()
         def announced(*inputs: Any) -> T:
             if prints:
                 progress_bar.announce_compilation()

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -84,14 +84,14 @@ def _of_each(
         axes = jax.tree.map(lambda a: 0 if np.shape(a)[:1] == (size,) else None, args)
     else:
         axes = inputs.batch_axes(in_axes, args, f"each of the {len(args)} arguments")
-    leaves, structure = jax.tree.flatten((solution, args))
+    leaves, structure = cast(tuple[list, Any], jax.tree.flatten((solution, args)))
     places = structure.flatten_up_to((jax.tree.map(lambda _: 0, solution), axes))
     mapped = [i for i, leaf in enumerate(leaves) if places[i] is not None and inputs.is_array(leaf)]
 
     def one(*parts: Array) -> _Found:
         given = dict(zip(mapped, parts, strict=True))
-        instance = structure.unflatten(given.get(i, leaf) for i, leaf in enumerate(leaves))
-        return _of_each(problem, body, *instance, BY_SHAPE)
+        single, own = structure.unflatten(given.get(i, leaf) for i, leaf in enumerate(leaves))
+        return _of_each(problem, body, single, own, BY_SHAPE)
 
     return jax.vmap(one, [places[i] for i in mapped])(*(leaves[i] for i in mapped))
 
@@ -146,7 +146,9 @@ class _Covariance:
         if is_fit and not self.absolute_sigma:
             undetermined |= no_freedom & (jnp.diagonal(matrix) > 0)
             matrix *= 2 * jnp.where(solved, value, 0.0) / jnp.maximum(freedom, 1)
-        size = jnp.abs(value) + epsilon(x) * jnp.sum(stiffness * x**2) + tiny(x)
+        # An objective near zero is known only beside its terms.
+        terms = jnp.sum(stiffness * x**2) + 1 / warm.objective_scale
+        size = jnp.abs(value) + jnp.sqrt(epsilon(x)) * terms
         mismatched = solved & ~(jnp.abs(value - arrays.warm.objective) <= epsilon(x) ** SAME * size)
         matrix = jnp.where(undetermined[:, None] | undetermined[None, :], jnp.inf, matrix)
         matrix = jnp.where(solved & ~mismatched, matrix, jnp.nan)

@@ -22,6 +22,7 @@ from jaxip.tracing.arrays import PyTree, in_full_precision
 from jaxip.tracing.loops import varying
 from jaxip.tracing.routine import Routine
 from jaxip.tracing.shards import reshaped
+from jaxip.tracing.staging import uncollected
 from jaxip.tracing.tape import recording
 from jaxip.tracing.tape.machine import Machine
 
@@ -79,6 +80,7 @@ class Runner:
         return jax.tree.unflatten(routine.result, outputs)
 
 
+@uncollected()
 @in_full_precision
 def _expand(
     on_cpu: bool,
@@ -93,7 +95,7 @@ def _expand(
         start, running, advance, finish = map(short_sums.spelled_out, routine.parts)
         spelled = Routine(start, running, advance, finish, routine.result)
         return kernels.as_one(lambda: spelled.run(inputs))
-    listing = recording.record(routine) if on_cpu and grid.total else None
+    listing = recording.record(routine, grid.total) if on_cpu and grid.total else None
     if listing is None and alone:
         return routine.run(inputs)
     crew: Crew = Compiled(routine, runner.width(grid.total, on_cpu), on_cpu)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.model import flat
-from jaxip.solution import Solution
+from jaxip.solution import Multipliers, Solution
 from jaxip.tracing.arrays import PyTree
 
 
@@ -49,13 +49,11 @@ def shift(solution: Solution) -> Solution:
     eq = {name: rows if name == "final" else later(rows) for name, rows in eq.items()}
     notes = solution._noted
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[axis:], leaf.dtype), lower)
-    units = jax.tree.leaves(on(flat.unflatten(notes.units, shapes)))
-    units = jnp.concatenate([leaf.reshape(*batch, -1) for leaf in units], axis=-1)
+    leaves = jax.tree.leaves(on(flat.unflatten(notes.units, shapes)))
+    units = jnp.concatenate([leaf.reshape(*batch, -1) for leaf in leaves], axis=-1)
     return dataclasses.replace(
         solution,
         x=on(solution.x),
-        multipliers=solution.multipliers._make(
-            [eq, jax.tree.map(along_path, ineq), on(lower), on(upper)]
-        ),
+        multipliers=Multipliers(eq, jax.tree.map(along_path, ineq), on(lower), on(upper)),
         _notes=notes._replace(units=units).pack(),
     )

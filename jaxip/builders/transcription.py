@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.builders import schemes
+from jaxip.builders import checks, schemes
 from jaxip.builders.schemes import RADAU_NODES, RADAU_SLOPES, RADAU_WEIGHTS
 from jaxip.builders.trajectory import Trajectory
 from jaxip.model import flat, limits, user_functions
@@ -125,12 +125,11 @@ class Transcription:
             return 0.0, RADAU_SLOPES.astype(states[0].dtype) @ (states[0] - states[1])
 
         if self.scheme == "radau":
-            return Term(slopes, around, rows, linear=True)
+            return Term(slopes, around, rows)
         return Term(
             lambda _, state, *__: (0.0, state),
             lambda plan: entries(_rows(plan.states, np.s_[1:])),
             rows,
-            linear=True,
         )
 
     # What each term reads, with a row per use.
@@ -158,8 +157,8 @@ class Transcription:
         def rates(time: Any, state: PyTree) -> tuple[Any, PyTree]:
             inputs = time, state, at.controls, *args
             rate = as_point(user_functions.call("dynamics", self.dynamics, *inputs))
-            _check_alike("`dynamics` returns", rate, "the state has", state)
-            return _number("cost", user_functions.call("cost", self.cost, *inputs)), rate
+            checks.alike("`dynamics` returns", rate, "the state has", state)
+            return checks.one_number("cost", self.cost, *inputs), rate
 
         length, dtype = self._length(at), jax.tree.leaves(at.states)[0].dtype
         if self.scheme == "discrete":
@@ -182,9 +181,7 @@ class Transcription:
         time = number if self.scheme == "discrete" else number.astype(dtype) * self._length(at)
 
         def rows(control: PyTree) -> PyTree:
-            value = user_functions.call("path", self.path, time, at.states, control, *args)
-            user_functions.real_shapes("path", value)
-            return jax.tree.map(jnp.asarray, value)
+            return checks.numbers("path", self.path, time, at.states, control, *args)
 
         def imposed(value: Array, controlled: np.ndarray) -> Array:
             return jnp.where(number == np.where(controlled, self.steps, 0), LEFT_OUT, value)
@@ -193,15 +190,12 @@ class Transcription:
         return 0.0, jax.tree.map(imposed, values, _depend(rows, at.controls, values))
 
     def _end(self, _: Any, state: PyTree, *args: PyTree) -> tuple[Any, PyTree]:
-        cost, rows = 0.0, None
-        if self.final_cost:
-            cost = _number(
-                "final_cost", user_functions.call("final_cost", self.final_cost, state, *args)
-            )
-        if self.final:
-            rows = user_functions.call("final", self.final, state, *args)
-            user_functions.real_shapes("final", rows)
-        return cost, rows
+        cost = (
+            checks.one_number("final_cost", self.final_cost, state, *args)
+            if self.final_cost
+            else 0.0
+        )
+        return cost, self.final and checks.numbers("final", self.final, state, *args)
 
     def _length(self, at: Trajectory) -> Any:
         return (at.duration if self.is_free else self.duration) / self.steps
@@ -212,23 +206,7 @@ class Transcription:
         return as_floats(state)
 
     def _check(self, plan: Any, args: tuple[PyTree, ...]) -> None:
-        if not isinstance(plan, Trajectory) or (plan.collocation is None) == (
-            self.scheme == "radau"
-        ):
-            raise TypeError(
-                f"The start must be a `Trajectory` for scheme={self.scheme!r}. Make one with "
-                "`problem.guess(state, control)`, and change it with `_replace`."
-            )
-        for name, rows in (("states", self.steps + 1), ("controls", self.steps)):
-            for leaf in jax.tree.leaves(getattr(plan, name)):
-                if jnp.shape(leaf)[:1] != (rows,):
-                    raise ValueError(
-                        f"With steps={self.steps}, `{name}` needs {rows} rows, but has shape "
-                        f"{jnp.shape(leaf)}."
-                    )
-        _check_alike(
-            "`initial` has", self.first_state(args), "the guess's state has", _rows(plan.states, 0)
-        )
+        checks.start(plan, self.steps, self.scheme, self.first_state(args))
 
 
 def as_floats(tree: PyTree) -> PyTree:
@@ -288,20 +266,3 @@ def _depend(function: Callable[[PyTree], PyTree], argument: PyTree, values: PyTr
     found = pattern(product, point, point)
     everywhere = np.ones(flat.size(values), bool)
     return flat.unflatten(everywhere if found is None else np.diff(found.indptr) > 0, values)
-
-
-def _number(name: str, value: Any) -> Array:
-    shapes = user_functions.real_shapes(name, value)
-    if flat.size(shapes) != 1:
-        raise ValueError(
-            f"`{name}` must return a scalar, but returned {flat.size(shapes)} values. Reduce them "
-            "to one, for instance with `jnp.sum`."
-        )
-    return jnp.reshape(jax.tree.leaves(value)[0], ())
-
-
-def _check_alike(subject: str, found: PyTree, other: str, wanted: PyTree) -> None:
-    shapes = [list(map(jnp.shape, jax.tree.leaves(tree))) for tree in (found, wanted)]
-    if jax.tree.structure(found) != jax.tree.structure(wanted) or shapes[0] != shapes[1]:
-        found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (found, wanted))
-        raise ValueError(f"{subject} shape {found}, but {other} shape {wanted}.")

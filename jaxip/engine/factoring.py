@@ -7,12 +7,17 @@ from jaxip.engine import restoration, second_order, sizes
 from jaxip.engine.settings import Settings
 from jaxip.engine.state import State
 from jaxip.engine.stopping import Factored, Test
-from jaxip.linalg.vectors import all_finite
-from jaxip.methods.parts import newton
+from jaxip.linalg.vectors import all_finite, largest
+from jaxip.methods.parts import barrier, newton
+from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Plan
 from jaxip.model.hessians.base import Hessian, Lagrangian
-from jaxip.tracing.arrays import flag, select
+from jaxip.model.hessians.gauss_newton import GaussNewton
+from jaxip.tracing.arrays import epsilon, flag, scalar, select, tiny
 from jaxip.tracing.branches import rarely
+
+DAMPING = 0.1
+NO_EFFECT = 0.75  # On a fit, as a power of the rounding error beside its sum of squares.
 
 
 def factor(
@@ -33,11 +38,15 @@ def factor(
         return select(context.stationary, (free, check), damped)
 
     free, plan = rarely(context.stationary | context.restoring, unusual, usual)
+    if isinstance(source, GaussNewton):
+        plan = plan._replace(diagonal=plan.diagonal + _marquardt(context, iterate))
     weights, exactly = (context.objective_weight, plan.multipliers), state.progress.crawling
     lagrangian = Lagrangian(model, iterate.primal, *weights, free, exactly | context.stationary)
     hessian = source.operator(lagrangian, state.secants.memory)
     stiffness = hessian.row_sizes(sizes.of_variables(lagrangian.x))
     smooth = test.finite & all_finite(stiffness)
+    plateau = _on_plateau(context, state, stiffness)
+    smooth &= ~plateau
     flat = second_order.tolerance(model.form, free, hessian)
     system = model.system(
         context.local, hessian, plan.hessian_weight, plan.diagonal, plan.row_diagonal
@@ -52,4 +61,24 @@ def factor(
     stiffness = jnp.where(
         smooth & model.variables(free) & ~context.restoring, stiffness, state.stiffness
     )
-    return Factored(kkt, stiffness, smooth, minimum, source)
+    return Factored(kkt, stiffness, smooth, plateau, minimum, source)
+
+
+def _marquardt(context: Context, iterate: Iterate) -> Array:
+    """Damping that keeps a fit's step near each variable's size, and vanishes with the net force.
+
+    Undamped, a parameter with a weak effect leaps to where it has none, and stays there.
+    """
+    size = sizes.of_variables(iterate.primal)
+    work = largest(barrier.stationarity(context, iterate) * size)
+    variables = jnp.arange(size.size) < context.model.program.variables
+    return jnp.where(variables & ~context.stationary, DAMPING * work / size**2, 0.0)
+
+
+def _on_plateau(context: Context, state: State, stiffness: Array) -> Array:
+    """Whether the last step went where every derivative has vanished, which is no minimum."""
+    local, least = context.local, scalar(tiny(stiffness), stiffness)
+    if context.model.program.residuals:
+        least = jnp.maximum(least, epsilon(least) ** NO_EFFECT * local.objective)
+    vanished = jnp.maximum(largest(stiffness), largest(local.gradient)) < least
+    return vanished & (local.objective != 0) & (largest(state.stiffness) >= least)

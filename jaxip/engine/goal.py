@@ -18,6 +18,7 @@ from jaxip.tracing.branches import rarely
 
 DOUBT = 0.01  # Each point that fails its confirmation lowers the least barrier by this factor,
 MOST_DOUBTS = 3  # this many times.
+MANY_ITERATIONS = 30
 
 
 def choose(
@@ -47,6 +48,7 @@ def choose(
     context = Context(
         model, local, scalar(0, tol), settings.tightest, floor, test.converged, active
     )
+    context = context._replace(struggling=state.stats.iterations > MANY_ITERATIONS)
     here = Record.of(state.iterate, model.form.scales, state.stiffness, errors, tol)
     watched = state.progress.observe(here, errors.total, ~state.restoration.active, tol)
     return restoration.adapt(phase, context, iterate), state._replace(

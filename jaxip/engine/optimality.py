@@ -72,8 +72,14 @@ class Error(NamedTuple):
 
 
 def measure(
-    model: Model, local: Linearization, iterate: Iterate, stiffness: Array, settings: Settings
+    model: Model,
+    local: Linearization,
+    iterate: Iterate,
+    stiffness: Array,
+    learnt: bool,
+    settings: Settings,
 ) -> Errors:
+    """A `stiffness` that was `learnt` may be far too large, so it excuses no error as rounding."""
     form, scales, n = model.form, model.form.scales, model.program.variables
     free, to_user = form.free[:n], 1.0 / (scales.objective * scales.variables)
     own, rounding = sizes.measure(form, local, iterate, stiffness), epsilon(stiffness)
@@ -90,7 +96,8 @@ def measure(
     forces = local.lagrangian_gradient(iterate.multipliers)[:n]
     net_duals = jnp.where(free, inward(iterate.duals)[:n], forces)
     net = jnp.where(free, forces - net_duals, 0.0)
-    dual, noise = _of_forces(model, local, iterate, own, net, steepest)
+    known = own._replace(stiffness=own.applied) if learnt else own
+    dual, noise = _of_forces(model, local, iterate, known, net, steepest)
 
     row_gaps = jnp.maximum(jnp.abs(row_gaps) - row_noise[None, :], 0.0)
     work, by_work, slackness = _of_limits(form, local, iterate, own, row_gaps, settings.smoothing)

@@ -112,8 +112,9 @@ class Progress(NamedTuple):
         return self.best.infeasibility <= ACCEPTABLE * tol
 
     def is_astray(self, tol: Array) -> Array:
-        """Whether the solve has long wandered off. Short of a feasible point, restoration helps."""
-        return self.is_feasible(tol) & (self.idle >= ASTRAY_PATIENCE * (1 + self.restarts))
+        """Whether the solve has long wandered off. Until its first dead end, restoration helps."""
+        lost = self.idle >= ASTRAY_PATIENCE * (1 + self.restarts)
+        return lost & (self.is_feasible(tol) | (self.restarts > 0))
 
 
 def _is_lower(new: Record, old: Record | Errors, acceptable: Array) -> Array:

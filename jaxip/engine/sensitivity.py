@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxip.engine import second_order
 from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.outcome import Answer, Outcome
-from jaxip.linalg.kkt import FOR_AN_ANSWER, KKT
+from jaxip.linalg.kkt import KKT
 from jaxip.methods.parts.iterate import Iterate, gap_change, inward
 from jaxip.model.derivatives import Mode
 from jaxip.model.hessians.base import Exact, Lagrangian
@@ -212,5 +212,5 @@ def _solve(
 ) -> Unknowns:
     kkt = _factor(driver, instance, anchor, solved, regular)
     top, bottom = jnp.split(right, [anchor.iterate.primal.size])
-    primal, multipliers = kkt.solve(jnp.where(anchor.free, top, 0.0), bottom, FOR_AN_ANSWER)
+    primal, multipliers = kkt.solve(jnp.where(anchor.free, top, 0.0), bottom, accurately=True)
     return join([jnp.where(anchor.free, primal, top), multipliers])

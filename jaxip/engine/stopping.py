@@ -39,14 +39,16 @@ class Factored(NamedTuple):
     kkt: KKT
     stiffness: Array
     smooth: Array
-    """The derivatives are finite."""
+    """The derivatives are finite, and tell something."""
+    plateau: Array
     minimum: Array
     """No negative curvature showed. This is a full test only at a stationary point."""
     source: Hessian
 
 
 def first_order(model: Model, local: Linearization, state: State, settings: Settings) -> Test:
-    errors = optimality.measure(model, local, state.iterate, state.stiffness, settings)
+    learnt = state.secants.pending is not None
+    errors = optimality.measure(model, local, state.iterate, state.stiffness, learnt, settings)
     finite = all_finite(
         local.objective, local.rows, local.gradient, errors.net_duals, errors.stationarity
     )
@@ -100,7 +102,7 @@ def decide(
     errors, tol, smooth = test.errors, settings.tol, factored.smooth
     exhausted = settings.exhausted_by(state.stats.iterations)
     stuck = context.stationary & ~stepped
-    solved = test.converged & stuck
+    solved = test.converged & stuck & ~factored.plateau
     exact_hessian = isinstance(factored.source, Exact)
     move, gain, differentiable, complete = confirm(
         context, state.iterate, errors, factored.kkt, exact_hessian, settings, solved & smooth
@@ -130,6 +132,7 @@ def decide(
     retreat = ~(smooth | exhausted | at_start) & (state.retreats < MAX_RETREATS)
     verdict = _first_status(
         (retreat | restart | (status != NONE), NONE),
+        (factored.plateau, Status.STALLED),
         (~smooth, Status.NON_FINITE),
         (exhausted, Status.MAX_ITERATIONS),
         (stalled, Status.STALLED),

@@ -21,8 +21,8 @@ class Dense(LinearSolver):
     Attributes:
         pivoting: `True` takes the inertia-controlling symmetric indefinite factorisation, which
             is the most accurate. `False` eliminates the rows and takes a Cholesky factorisation
-            with refinement, which is several times faster. `None` takes that for the steps, and
-            pivots for the derivatives of a problem with up to 64 variables and rows.
+            with refinement, which is several times faster. `None` takes that, except for
+            derivatives and for `PenaltyBarrier` on up to 64 variables and rows.
     """
 
     pivoting: bool | None = None

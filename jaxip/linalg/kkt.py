@@ -7,7 +7,7 @@ The unknowns are the variables followed by one slack per inequality, then one pe
 The slacks are eliminated before a linear solver sees the matrix.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,7 +22,7 @@ from jaxip.tracing.loops import repeat
 LEAST_SLACK_DIAGONAL = 1e-24  # An unlimited row drops out of the system.
 MAX_REFINEMENTS = 10
 # The relative residual at which refinement ends, as a power of the rounding error.
-FOR_A_STEP, FOR_AN_ANSWER = 0.4, 0.65
+ROUGH, ACCURATE = 0.4, 0.65
 REFINEMENT_GAIN = 0.7  # It also ends when a pass leaves more than this share of the residual.
 FIRST_SHIFT = 1e-4
 LEAST_SHIFT = 1e-24
@@ -183,16 +183,16 @@ class KKT(NamedTuple):
         slacks = lax.rsqrt(jnp.maximum(self.system.diagonal[variables.size :] + self.shift, 1.0))
         return jnp.where(self.system.free, join([variables, slacks]), 1.0)
 
-    def solve(self, top: Array, bottom: Array, power: float | None = None) -> tuple[Array, Array]:
+    def solve(self, top: Array, bottom: Array, accurately: Any = False) -> tuple[Array, Array]:
         """The primal and dual parts of the solution for the right side `(top, bottom)`."""
         system, jacobian = self.system, self.system.jacobian
         n, equalities = jacobian.variables, jacobian.equalities
         matrix, compliance = self.matrix, system.compliance(self.shift)
         right = join([top[:n], bottom + jacobian.on_rows(compliance * top[n:])])
         right *= matrix.scale
-        scaled, _ = self._refined(
-            matrix, right, epsilon(right) ** (power or FOR_A_STEP) * largest(right)
-        )
+        rough, fine = (scalar(epsilon(right) ** power, right) for power in (ROUGH, ACCURATE))
+        target = jnp.where(accurately, fine, rough) * largest(right)
+        scaled, _ = self._refined(matrix, right, target)
         solution = matrix.scale * scaled
         x, y = solution[:n], solution[n:]
         # Each of the two equations for a slack cancels badly where the other is accurate.

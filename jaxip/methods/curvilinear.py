@@ -14,11 +14,11 @@ from jax import Array
 from jaxip.linalg.kkt import KKT, Curvature
 from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts import barrier, merit, newton
-from jaxip.methods.parts.iterate import Iterate, gap_change, longest_fraction
+from jaxip.methods.parts.iterate import Iterate, Point, gap_change, longest_fraction, reset_slacks
 from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
-from jaxip.tracing.arrays import count, epsilon, scalar, tiny
+from jaxip.tracing.arrays import count, epsilon, scalar, select, tiny
 
 ARMIJO = 1e-4
 LEAST_CURVATURE = 1e-7  # ε₁ of (43).
@@ -65,7 +65,8 @@ class Curvilinear(Method):
     def prepare(
         self, context: Context, iterate: Iterate, state: State
     ) -> tuple[Iterate, State, Plan]:
-        iterate = barrier.unjam(context, barrier.per_limit(context, iterate), state.fraction)
+        iterate = barrier.per_limit(context, iterate, as_published=True)
+        iterate = barrier.unjam(context, iterate, state.fraction)
         state = state._replace(cap=merit.violation_cap(context, state.cap))
         return iterate, state, newton.plan(context, iterate)
 
@@ -90,10 +91,14 @@ class Curvilinear(Method):
             norm(step) <= epsilon(step) ** NEGLIGIBLE * norm(iterate.primal)
         )
 
+        def judged(point: Point, alpha: Array) -> tuple[Point, Array]:
+            change = function.change(context, iterate, point)
+            return point, change + alpha**2 * dot(multiplier_step, point.residual)  # (27)
+
         def attempt(alpha: Array) -> Trial:
             point = context.evaluate(iterate, alpha**2 * step + alpha * sideways)  # (26)
-            change = function.change(context, iterate, point)
-            change += alpha**2 * dot(multiplier_step, point.residual)  # (27)
+            plain, reset = judged(point, alpha), judged(reset_slacks(context.model, point), alpha)
+            point, change = select(reset[1] < plain[1], reset, plain)
             wanted = ARMIJO * (alpha * slope + alpha**2 * jnp.minimum(half_curvature, 0.0))  # (28)
             accepted = change <= wanted + jnp.where(context.stationary, -noise, noise)
             accepted |= only_multipliers
@@ -104,18 +109,12 @@ class Curvilinear(Method):
         none = Trial.none(context.here(iterate))
         trial = backtrack(attempt, none, longest, searching, lambda last: SHRINK * last.fraction)
 
-        dual_step = iterate.dual_step(step)
-        dual_fraction = (trial.fraction / longest) ** 2 * longest_fraction(
-            iterate.duals, dual_step, keep
-        )
-        moved = iterate.at(trial.point).with_duals(
-            iterate.duals + dual_fraction * dual_step
-        )  # (34)
-        moved = moved._replace(
-            multipliers=iterate.multipliers + trial.fraction**2 * multiplier_step
-        )
-        state = state._replace(fraction=trial.fraction**2)
-        return Step(moved, state, trial.fraction**2, trial.evaluations, bend.found & trial.accepted)
+        share, dual_step = trial.fraction**2, iterate.dual_step(step)
+        dual_share = share / longest**2 * longest_fraction(iterate.duals, dual_step, keep)  # (34)
+        moved = iterate.at(trial.point).with_duals(iterate.duals + dual_share * dual_step)
+        moved = moved._replace(multipliers=iterate.multipliers + share * multiplier_step)
+        curved = bend.found & trial.accepted
+        return Step(moved, state._replace(fraction=share), share, trial.evaluations, curved)
 
     def _negative_curvature(self, context: Context, kkt: KKT, iterate: Iterate) -> Curvature:
         """The direction (23), where (43) to (45) allow it."""

@@ -24,7 +24,7 @@ from jaxip.tracing.arrays import count, scalar, tiny
 KEEP = 0.995  # γ
 ARMIJO = 1e-3  # ρ
 SHRINK_RANGE = (0.05, 0.5)  # β₁, β₂
-CENTRED = 1000.0  # η
+CENTRED = 1e6  # η
 WELL_CENTRED = 0.1
 PATIENCE = 5
 SLOW, FAST = 0.95, 0.85
@@ -32,6 +32,7 @@ ACCELERATION = 5  # σ
 SMALL_BARRIER = 1e-4
 ERROR_SHARE = 0.01
 LARGE_PRODUCT = 10.0  # The least M of (29).
+SHORT_STEP = 0.5  # After a shorter step, the multipliers are estimated afresh.
 PENALTY_DECAY = 0.1  # For each new barrier problem.
 
 
@@ -75,18 +76,16 @@ class ExactPenalty(Method):
             state.iteration + 1,
             jnp.where(lowered, 0, state.stage + 1),
         )
-        return iterate, state, newton.plan(context, iterate)
+        return iterate, state, newton.stabilised_plan(context, iterate)
 
     def step(self, context: Context, kkt: KKT, iterate: Iterate, state: State) -> Step:
         model, local = context.model, context.local
         direction = newton.direction(context, kkt, iterate)
         step, residual = direction.primal, local.residual
-        # Unweighted, the barrier's gradient would swamp the estimate near a limit.
-        metric = jnp.min(jnp.minimum(iterate.gaps, 1.0), axis=0) ** -2
 
         def least_squares(local: Linearization, at: Iterate) -> Array:
             """The multipliers (16)."""
-            projector = newton.projector(model, local, metric)
+            projector = newton.projector(model, local, jnp.ones_like(step))
             return projector.solve(-(local.gradient + at.barrier_gradient), 0 * residual)[1]
 
         multipliers, row_change = least_squares(local, iterate), local.jacobian.times(step)
@@ -117,11 +116,17 @@ class ExactPenalty(Method):
 
         dual_step = iterate.dual_step(step)
         fraction = _dual_fraction(iterate, trial.point.gaps, dual_step)
+        fraction = jnp.minimum(fraction, longest_fraction(iterate.duals, dual_step, KEEP))  # (13)
         moved = iterate._replace(multipliers=iterate.multipliers + fraction * direction.multipliers)
         moved = moved.at(trial.point).with_duals(iterate.duals + fraction * dual_step)
         state = state._replace(penalty=trial.extra[0])
         return Step(
-            moved, state, trial.fraction, trial.evaluations, factorizations=1 + trial.evaluations
+            moved,
+            state,
+            trial.fraction,
+            trial.evaluations,
+            factorizations=1 + trial.evaluations,
+            estimate_multipliers=trial.fraction < SHORT_STEP,
         )
 
 

@@ -26,7 +26,7 @@ LEAST_PENALTY = 1e-6
 PENALTY_MARGIN = 2.0
 PENALTY_DECAY = 0.5
 NEAR_FEASIBLE = 1e-2  # Negative curvature does harm farther out.
-CURVATURE_GAIN = 10.0  # How much more than the Newton step negative curvature must promise.
+CURVATURE_GAIN = 1.0  # What negative curvature must promise, as a multiple of the Newton step.
 LEAST_RADIUS = 1e-4
 SHORT_STEP = 0.1  # After a shorter step, the multipliers are estimated afresh (section 3.3).
 
@@ -78,9 +78,10 @@ class GradientFlow(Method):
     def prepare(
         self, context: Context, iterate: Iterate, state: State
     ) -> tuple[Iterate, State, Plan]:
-        iterate = barrier.unjam(context, barrier.per_limit(context, iterate), state.fraction)
+        iterate = barrier.per_limit(context, iterate, as_published=False)
+        iterate = barrier.unjam(context, iterate, state.fraction)
         state = state._replace(cap=merit.violation_cap(context, state.cap))
-        return iterate, state, newton.plan(context, iterate)
+        return iterate, state, newton.stabilised_plan(context, iterate)
 
     def step(self, context: Context, kkt: KKT, iterate: Iterate, state: State) -> Step:
         direction = newton.direction(context, kkt, iterate)

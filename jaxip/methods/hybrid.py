@@ -61,8 +61,9 @@ class Hybrid(Method):
         self, context: Context, iterate: Iterate, state: State
     ) -> tuple[Iterate, State, Plan]:
         iterate, stage = barrier.by_stages(context, iterate, state.stage)
+        state = state._replace(region=state.region.eased(stage <= state.stage), stage=stage)
         plan = newton.plan(context, iterate)._replace(convexify=flag(False))
-        return iterate, state._replace(stage=stage), plan
+        return iterate, state, plan
 
     def step(self, context: Context, kkt: KKT, iterate: Iterate, state: State) -> Step:
         wanted, metric = (
@@ -95,7 +96,7 @@ class Hybrid(Method):
         convex: Array,
     ) -> Step:
         local, form = context.local, context.model.form
-        direction = newton.direction(context, kkt, iterate)
+        direction = newton.direction(context, kkt, iterate, accurately=True)
         step = direction.primal
         longest = primal_fraction(form, iterate, step, KEEP)  # (2.8)
         wanted = convex & (jnp.minimum(longest, _longest_dual(iterate, step)) > SHORTEST_STEP)

@@ -86,7 +86,7 @@ class PenaltyBarrier(Method):
         form, local, penalty = context.model.form, context.local, state.penalty
         stationarity = local.lagrangian_gradient(iterate.multipliers) + iterate.barrier_gradient
         off_path = penalty.off_path(context, local.residual, iterate.multipliers)
-        descent, multiplier_step = kkt.solve(-stationarity, -off_path)  # (4.6)
+        descent, multiplier_step = kkt.solve(-stationarity, -off_path, accurately=True)  # (4.6)
 
         function = penalty.function(context)
         gradient = function.gradient(context, iterate)

@@ -25,6 +25,8 @@ class Context(NamedTuple):
     """The first-order conditions hold, so only negative curvature can help."""
     active: Array
     """A step is wanted. A batch runs finished instances too, and they must start no search."""
+    struggling: Any = np.False_
+    """The solve has taken so long that cheap shortcuts may be the cause."""
 
     @property
     def restoring(self) -> Array:

@@ -53,7 +53,7 @@ class TrustRegion(Method):
             diagonal=trust_region.weights(context, iterate),
             convexify=flag(False),
         )
-        return iterate, state._replace(stage=stage), projector
+        return iterate, State(state.region.eased(stage <= state.stage), stage), projector
 
     def step(self, context: Context, kkt: KKT, iterate: Iterate, state: State) -> Step:
         problem = Subproblem(context, iterate, kkt, projector=kkt)

@@ -36,9 +36,12 @@ def read(pair: Any, shapes: PyTree, name: str, subject: str, dtype: Any) -> Arra
                     f"{jax.tree.map(lambda leaf: leaf.shape, shapes)}: {error}. Give None, a "
                     f"real scalar, or arrays shaped like {subject}."
                 ) from error
+            parts = [part.astype(dtype if traced else float) for part in parts]
             sides.append(xp.concatenate([xp.zeros(0, dtype), *parts]))
         limits = xp.stack(sides)
-        limits = xp.where(abs(limits) >= NO_LIMIT, xp.copysign(np.inf, limits), limits)
+        limits = xp.where(
+            limits >= NO_LIMIT, np.inf, xp.where(limits <= -NO_LIMIT, -np.inf, limits)
+        )
     if not traced:
         _check_order(limits, shapes, name, subject)
     return jnp.asarray(limits, dtype)
@@ -94,4 +97,4 @@ def _as_array(side: Any, default: float, xp: Any) -> Any:
     array = xp.asarray(jax.tree.map(whole, filled) if xp is jnp else filled)
     if not jnp.issubdtype(array.dtype, jnp.number) or jnp.iscomplexobj(array):
         raise TypeError(f"its type is {array.dtype}")
-    return array.astype(float)
+    return array

@@ -13,6 +13,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxip.model import flat, limits, user_functions
 from jaxip.model.derivatives import Mode
 from jaxip.model.inputs import Skeleton, as_point
+from jaxip.model.sparsity import blocks
 from jaxip.problem import Problem, SumOfSquares, Term
 from jaxip.solution import Pairs
 from jaxip.tracing import closures, pinning, reversal
@@ -57,7 +58,9 @@ class Placed(NamedTuple):
     """From the number of the use and what it reads, to its cost followed by its rows."""
     columns: np.ndarray
     rows: np.ndarray
-    linear: bool
+    slopes: np.ndarray
+    """Which entries of one use's Jacobian can be nonzero, without the row of its cost."""
+    curvatures: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -202,8 +205,10 @@ def trace(
             return flat.flatten(term.function(number, *inputs), x.dtype)
 
         columns = flat.side_by_side(read, len(jax.tree.leaves(read)[0]))
-        traced = convert(function, varying(count(0)), x[columns[0]])
-        return Placed(traced, columns, flat.side_by_side(added, len(columns)), term.linear)
+        example = varying(count(0)), x[columns[0]]
+        traced = convert(function, *example)
+        masks = blocks.patterns(traced, [*arguments, *captured], *example)
+        return Placed(traced, columns, flat.side_by_side(added, len(columns)), *masks)
 
     functions = convert(objective, x), convert(rows, x)
     of_limits, of_residuals = convert(all_limits), convert(residuals, x) if is_fit else None

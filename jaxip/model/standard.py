@@ -6,19 +6,21 @@ row without limits has a free one, so the kind of each row may differ within a b
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.linalg.dense import Dense
 from jaxip.linalg.kkt import SlackJacobian, System
 from jaxip.linalg.low_rank import LowRank, Woodbury
-from jaxip.linalg.operators import Operator
+from jaxip.linalg.operators import DenseMatrix, Operator
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.sparse.solver import Analysed
 from jaxip.model import derivatives, terms
-from jaxip.model.program import Parameters, Program
+from jaxip.model.program import Parameters, Program, Traced
 from jaxip.tracing.arrays import join, scalar
 
 OUTSIDE = 1e30  # Finite, so that restoration can weigh it by zero.
@@ -177,11 +179,26 @@ class Model:
                 scales.objective * scales.variables * found.gradient,
                 found.jacobian.between(scales.rows, scales.variables),
             )
-        objective, gradient = derivatives.gradient(
-            self.objective, x, scalar(1, x), program.objective.mode
-        )
+        objective, gradient = self._slope(x)
         rows, products = derivatives.jacobian(self.rows, x, program.rows.mode)
         return objective, rows, gradient, self.solver.hold(products)
+
+    def _slope(self, x: Array) -> tuple[Array, Array]:
+        """The objective and its gradient, from the residuals' Jacobian if that is formed."""
+        program, scales = self.program, self.form.scales
+        if not (program.residuals and isinstance(self.solver, Dense) and self.form.kept is None):
+            return derivatives.gradient(self.objective, x, scalar(1, x), program.objective.mode)
+        values, slopes = self.fit(program.residuals, x)
+        gradient = scales.objective * scales.variables * slopes.transpose_times(values)
+        return scales.objective * (jnp.sum(values**2) / 2), gradient
+
+    def fit(self, residuals: Traced, x: Array) -> tuple[Array, Any]:
+        """The residuals and their Jacobian, in the user's units."""
+        function = functools.partial(residuals, self.parameters)
+        values, slopes = derivatives.jacobian(
+            function, self.unscaled(x), self.program.objective.mode
+        )
+        return values, DenseMatrix.of(slopes) if isinstance(self.solver, Dense) else slopes
 
     def lagrangian(self, x: Array, weight: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """The objective, the rows, and the gradient in `x` of their sum with these weights."""

@@ -43,11 +43,12 @@ def first_order(program: Program, parameters: Parameters, x: Array, pattern: Pat
     terms = program.terms
     found = [jax.vmap(functools.partial(block, term))(*_uses(term, x)) for term in terms]
     rows, columns = (_joined([getattr(t, side) for t in terms]) for side in ("rows", "columns"))
+    entries = [_kept(s[:, 1:], t.slopes) for t, (_, s) in zip(terms, found, strict=True)]
     return FirstOrder(
         jnp.sum(join([values[:, 0] for values, _ in found])),
         sum_into(rows, join([values[:, 1:].ravel() for values, _ in found]), pattern.shape[0]),
         sum_into(columns, join([slopes[:, 0].ravel() for _, slopes in found]), x.size),
-        pattern.assemble(*_of_jacobian(program), join([s[:, 1:].ravel() for _, s in found])),
+        pattern.assemble(*_of_jacobian(program), join(entries)),
     )
 
 
@@ -70,12 +71,17 @@ def hessian(
         # One triangle serves both, so that a tape computes only that.
         return jnp.where(np.tri(local.size, dtype=bool), entries.T, entries)
 
-    blocks = [
-        jax.vmap(functools.partial(block, term))(*_uses(term, x), pick(multipliers, term.rows))
-        for term in program.terms
-        if not term.linear
-    ]
-    return pattern.assemble(*_of_hessian(program), join([each.ravel() for each in blocks]))
+    def entries(term: Placed) -> Array:
+        on_rows = pick(multipliers, term.rows)
+        blocks = jax.vmap(functools.partial(block, term))(*_uses(term, x), on_rows)
+        return _kept(blocks, term.curvatures)
+
+    values = [entries(term) for term in program.terms if term.curvatures.any()]
+    return pattern.assemble(*_of_hessian(program), join([x[:0], *values]))
+
+
+def _kept(blocks: Array, mask: np.ndarray) -> Array:
+    return blocks.reshape(len(blocks), mask.size)[:, np.flatnonzero(mask)].ravel()
 
 
 def _uses(term: Placed, x: Array) -> tuple[Array, Array]:
@@ -87,16 +93,18 @@ def _seeds(local: Array) -> Array:
 
 
 def _of_jacobian(program: Program) -> Entries:
-    return _blocks([(term.rows, term.columns) for term in program.terms])
+    return _entries([(term.rows, term.columns, term.slopes) for term in program.terms])
 
 
 def _of_hessian(program: Program) -> Entries:
-    return _blocks([(term.columns, term.columns) for term in program.terms if not term.linear])
+    return _entries([(term.columns, term.columns, term.curvatures) for term in program.terms])
 
 
-def _blocks(sides: list[Entries]) -> Entries:
-    grids = [np.broadcast_arrays(rows[:, :, None], columns[:, None, :]) for rows, columns in sides]
-    return _joined([rows for rows, _ in grids]), _joined([columns for _, columns in grids])
+def _entries(blocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Entries:
+    return (
+        _joined([rows[:, mask.nonzero()[0]] for rows, _, mask in blocks]),
+        _joined([columns[:, mask.nonzero()[1]] for _, columns, mask in blocks]),
+    )
 
 
 def _joined(tables: list[np.ndarray]) -> np.ndarray:

@@ -50,7 +50,7 @@ def find(rows: dict[str, PyTree], lower: PyTree, upper: PyTree, notes: Any) -> l
             float(each[position] / total),
         )
         for kind, each in forces.items()
-        for position in np.flatnonzero(each > least)
+        for position in np.flatnonzero(each > least).tolist()
     ]
     return sorted(found, key=lambda conflict: -conflict.share)
 

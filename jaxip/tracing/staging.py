@@ -1,5 +1,9 @@
 """Whether JAX is running code, or tracing it."""
 
+import contextlib
+import gc
+from collections.abc import Iterator
+
 import jax
 from jax.extend.core import get_opaque_trace_state
 
@@ -14,3 +18,15 @@ def is_eager() -> bool:
 def is_staged() -> bool:
     """Whether operations are being collected into a program, as under `jit`."""
     return not is_eager() and isinstance(jax.lax.optimization_barrier(False), jax.core.Tracer)
+
+
+@contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """Hold the garbage collector off, which would visit a growing trace over and over."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

@@ -27,7 +27,9 @@ VALLEY = Problem(valley)
 @pytest.fixture(autouse=True)
 def a_second_per_look(monkeypatch):
     for module in deadline, callback_loop:
-        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=itertools.count(1.0).__next__))
+        monkeypatch.setattr(
+            module, "time", SimpleNamespace(monotonic=itertools.count(1.0).__next__)
+        )
 
 
 # A sort keeps the second off the tape.

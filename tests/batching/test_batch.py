@@ -10,6 +10,7 @@ import pytest
 
 from jaxip import Problem, Status, solve, solve_batch
 from jaxip.engine.settings import Settings
+from jaxip.tracing.tape import recording
 from tests.problems import (
     HS71,
     HS71_P,
@@ -137,3 +138,28 @@ def test_a_traced_option_out_of_range_is_a_status():
 )
 def test_a_traced_iteration_limit_does_not_wrap_around(given, kept):
     assert jax.jit(lambda n: Settings(None, n, None).typed(np.dtype(float)).max_iter)(given) == kept
+
+
+def test_nested_maps_in_a_scan_make_one_batch_and_have_a_gradient():
+    problem = Problem(lambda x, a, b: (x - a * b) ** 2, bounds=lambda a, b: (None, 2 * b))
+    factors = np.array([0.5, 1, 3])
+
+    def total(scales):
+        one = jax.vmap(lambda a, b: solve(problem, 0.0, a, b).x, (0, None))
+        grid = jax.vmap(one, (None, 0))
+        return jax.lax.scan(lambda kept, b: (kept + grid(factors, b).sum(), None), 0.0, scales)[0]
+
+    scales = np.array([[1.0, 2], [3, 4]])
+    assert "sizes=(2, 3)" in str(jax.make_jaxpr(total)(scales))
+    value, slopes = jax.jit(jax.value_and_grad(total))(scales)
+    close(value, 35)
+    close(slopes, 3.5)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_limits_that_depend_on_the_arguments_stay_on_a_tape(monkeypatch, dtype):
+    listings, record = [], recording.record
+    monkeypatch.setattr(recording, "record", lambda *a: listings.append(record(*a)))
+    problem = Problem(lambda x, p: x**2, bounds=lambda p: (p, None))
+    jax.jit(jax.vmap(lambda p: solve(problem, dtype(0), p).x)).lower(np.ones(9, dtype))
+    assert listings and None not in listings

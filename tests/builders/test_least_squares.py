@@ -134,6 +134,24 @@ def test_a_likelihood_gets_the_inverse_of_its_hessian():
     close(found, np.diag([1, 0.5]) * sample.var() / 50)
 
 
+def test_an_objective_that_cancels_to_zero_is_no_mismatch():
+    problem = Problem(lambda x: x**2 - 0.6 * x + 0.09)
+    close(covariance(problem, solve(problem, 5.0)), 0.5)
+
+
+def test_a_peak_that_slides_off_the_data_is_no_success():
+    places = np.linspace(400, 500, 35)
+
+    def peak(x):
+        return x[0] / x[1] * jnp.exp(-(((places - x[2]) / x[1]) ** 2) / 2)
+
+    fit, truth = LeastSquares(lambda x, y: peak(x) - y), np.array([1.5, 4.1, 451.5])
+    for centre in (470, 480, 490, 500, 510):
+        best = solve(fit, [1, 10, centre], peak(truth))
+        assert best.success or centre > 480
+        assert not best.success or np.allclose(abs(best.x), truth)
+
+
 def test_large_residuals_converge_fast_and_leave_a_saddle():
     # Gauss-Newton alone diverges from the minimum of the first, and cannot see the second's saddle.
     fit = LeastSquares(lambda x, p: [x + p[0], p[1] * x**2 + x * p[0] - 1])

@@ -112,3 +112,18 @@ def test_leaps_shorten_a_curved_valley():
     solution = solve(problem, np.array([-1.2, 1.0]), max_iter=200)
     assert solution.success
     close(solution.x, [1, 1])
+
+
+def test_a_step_onto_a_plateau_is_taken_back():
+    # The slope is steep but the curvature slight, so Newton's step leaps far past the well.
+    well = Problem(lambda x: 1 - jnp.exp(-(x**2)))
+    for start in (-0.7, 0.705, -0.707):
+        solution = solve(well, start)
+        assert solution.success
+        close(solution.x, 0)
+
+
+def test_a_flat_minimum_beside_a_slope_is_still_found():
+    for offset in (0.0, 3.0):
+        solution = solve(Problem(lambda x, c: c + jnp.maximum(x, 0) ** 2), 2.0, offset)
+        assert solution.success and solution.x < 1e-6

@@ -43,7 +43,10 @@ def test_multipliers_warm_starts_and_derivatives():
 
     slopes = jax.jit(jax.vmap(jax.jacrev(lambda p: solve(CORNER, np.array([0.1, 1]), p).x)))
     close(slopes(np.array([[1.0, 2], [0.5, 3]])), [np.diag([0, 1])] * 2, 1e-5)
-    assert "callback" not in jax.export.export(slopes, platforms=["cuda"])(np.ones((2, 2))).mlir_module()
+    assert (
+        "callback"
+        not in jax.export.export(slopes, platforms=["cuda"])(np.ones((2, 2))).mlir_module()
+    )
 
 
 def test_a_ball_falls_and_rests_on_the_floor():

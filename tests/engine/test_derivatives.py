@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from jaxip import Problem, Status, solve, solve_batch
+from jaxip import Dense, Problem, Status, solve, solve_batch
 from tests.problems import (
     BOWL,
     HS71,
@@ -104,9 +104,10 @@ def test_forward_mode_to_second_order():
 
 
 def test_check_grads_at_order_two_with_an_active_nonlinear_inequality():
+    # This solver runs from a tape, so the many programs of the check compile quickly.
     @jax.jit
     def answer(p):
-        solution = solve(HS71, HS71_START, p, tol=1e-12)
+        solution = solve(HS71, HS71_START, p, tol=1e-12, linear_solver=Dense(pivoting=False))
         return solution.x, solution.objective, solution.multipliers
 
     assert answer(HS71_P)[2].ineq > 0.1

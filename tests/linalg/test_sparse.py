@@ -82,7 +82,8 @@ def test_sparse_and_dense_give_the_same_answer_and_derivative():
 def test_a_large_problem_forms_no_square_matrix_and_no_longer_program(hessian):
     def lowered(size):
         slope = jax.grad(lambda p: solve(CHAIN, jnp.ones(size), p, hessian=hessian).x[0])
-        return jax.jit(slope).lower(0.5).as_text()
+        # On a CPU, the smaller would run from a tape, whose program has no such operations at all.
+        return jax.export.export(jax.jit(slope), platforms=["cuda"])(0.5).mlir_module()
 
     small, large = lowered(700), lowered(7000)
     assert "7000x7000" not in large

@@ -7,20 +7,12 @@ import pytest
 
 import jaxip
 from jaxip import Problem, Status, solve
-from jaxip.methods.parts import trust_region
 from jaxip.model.hessians.limited_memory import LBFGS
 from jaxip.model.hessians.quasi_newton import BFGS, SR1
-from tests.problems import SADDLE, close, solve_plane
+from tests.problems import BOWL, HS71, HS71_P, HS71_START, HS71_X, SADDLE, close, plane, solve_plane
 
 
-def test_hybrid_falls_back_on_the_trust_region_for_wachter_and_biegler(monkeypatch):
-    taken, step = [], trust_region.step
-
-    def recording(problem, region, wanted):
-        jax.debug.callback(taken.append, wanted)
-        return step(problem, region, wanted)
-
-    monkeypatch.setattr(trust_region, "step", recording)
+def test_hybrid_falls_back_on_the_trust_region_for_wachter_and_biegler():
     problem = Problem(
         lambda x: x[0],
         eq=lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5],
@@ -29,7 +21,7 @@ def test_hybrid_falls_back_on_the_trust_region_for_wachter_and_biegler(monkeypat
     solution = solve(problem, [-2, 3, 1], method=jaxip.Hybrid())
     assert solution.status == Status.SUCCESS
     close(solution.x, [1, 0, 0.5])
-    assert 0 < sum(taken) < solution.stats.iterations
+    assert 0 < solution.trust_region_steps < solution.stats.iterations
 
 
 @pytest.mark.parametrize("correction", [True, False])
@@ -136,4 +128,90 @@ def test_restoration_does_not_inherit_the_shift_of_the_jam_before_it():
     solution = solve(problem, np.array([0.9, 0.1, 0, 0]), history=True)
     assert solution.status == Status.INFEASIBLE
     shifts, restoring = solution.history.shift[1:], solution.history.restoration[:-1]
-    assert np.nanmax(shifts[restoring]) < 1e3 < np.nanmax(shifts[: np.argmax(restoring)])
+    first = np.argmax(restoring)
+    end = first + np.argmin(restoring[first:])
+    assert np.max(shifts[first:end]) < 1e3 < np.max(shifts[:first])
+
+
+def valley(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+def test_steps_on_the_curve_are_those_that_the_newton_step_did_not_give():
+    solution = solve(Problem(valley), [-1.2, 1], history=True, max_iter=60)
+    assert solution.curve_steps == np.sum(solution.history.evaluations > 1) > 0
+    assert solution.trust_region_steps == 0 == solve_plane(plane(BOWL), (1, 2)).curve_steps
+
+
+@pytest.mark.parametrize("method", [jaxip.Hybrid(), jaxip.TrustRegion()], ids=repr)
+def test_the_fraction_of_a_trust_region_step_is_its_share_of_the_first_trial(method):
+    # Both go 10 along the negative curvature, and the radius then shrinks to 3 and to 0.9.
+    problem = Problem(lambda x: x**4 / 4 - x**2 / 2)
+    solution = solve(problem, 0.1, method=method, history=True, max_iter=60)
+    close(solution.history.step_size[1], 0.9)
+    close(solution.history.step_fraction[1], 0.09)
+    assert solution.trust_region_steps > 0
+
+
+def test_only_the_primal_variant_overshoots_after_the_barrier_falls():
+    def fractions(primal):
+        method = jaxip.PenaltyBarrier(primal=primal)
+        solution = solve(
+            Problem(lambda x: x, bounds=(0, None)), 1.0, method=method, history=True, max_iter=60
+        )
+        assert solution.success
+        return solution.history.step_fraction[3 : solution.stats.iterations + 1]
+
+    assert fractions(primal=True).min() < 0.1 and fractions(primal=False).min() > 0.99
+
+
+def test_a_learnt_curvature_excuses_no_error():
+    def errors(hessian):
+        problem = Problem(lambda x: 1e6 * (jnp.cosh(1e4 * x - 0.3) + 1e3 * x))
+        return solve(problem, 0.0, hessian=hessian)
+
+    assert errors(None).success
+    learnt = errors(BFGS())
+    assert not learnt.success or learnt.residuals.stationarity <= 1e-6
+
+
+def test_the_first_barrier_centres_a_cold_or_a_warm_start():
+    def first_products(start, barrier):
+        solution = solve(HS71, start, HS71_P, first_barrier=barrier, max_iter=0)
+        return (solution.x - 1) * solution.multipliers.lower
+
+    close(first_products(HS71_START, 7.0), 7)
+    close(first_products(solve(HS71, HS71_START, HS71_P), 1e-3)[0], 1e-3)
+    close(solve(HS71, HS71_START, HS71_P, first_barrier=1e-4).x, HS71_X)
+
+
+def test_the_rows_can_have_a_tolerance_of_their_own():
+    # Newton's method gains on a double root only slowly, so it stops soon after it may.
+    problem = Problem(lambda x: 0.0, eq=lambda x: (x - 1) ** 2)
+    misses = [
+        solve(problem, 3.0, tol=1e-4, feasibility_tol=bound).residuals.feasibility
+        for bound in (1e-1, 1e-4, 1e-6)
+    ]
+    assert 1e-1 > misses[0] > 1e-4 > misses[1] > misses[2]
+
+
+@pytest.mark.parametrize(
+    "method",
+    [jaxip.Curvilinear, jaxip.ExactPenalty, jaxip.GradientFlow, jaxip.Hybrid, jaxip.TrustRegion],
+)
+def test_a_large_first_penalty_shortens_the_steps_along_a_curved_row(method):
+    problem = Problem(lambda x: 3 * x[1] + x @ x, eq=lambda x: x @ x - 1)
+    usual, firm = (
+        solve(problem, [0.8, -0.6], method=each) for each in (method(), method(first_penalty=1e4))
+    )
+    close([usual.x, firm.x], [[0, -1]] * 2)
+    assert firm.stats.evaluations > usual.stats.evaluations
+
+
+@pytest.mark.parametrize("value", [-1.0, np.nan, np.inf, "large"])
+def test_settings_out_of_range_are_named(value):
+    with pytest.raises(ValueError, match="`first_penalty`"):
+        jaxip.PenaltyBarrier(first_penalty=value)
+    for name in "first_barrier", "feasibility_tol":
+        with pytest.raises((TypeError, ValueError), match=f"`{name}`"):
+            solve(HS71, HS71_START, HS71_P, **{name: value})

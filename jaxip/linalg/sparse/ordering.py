@@ -13,6 +13,7 @@ from scipy import sparse
 STRICT, LOOSE = (1.1, 0), (1.5, 2)
 FEW_NODES = 1000  # A larger graph takes the loose rule
 LEAST_SHARE = 0.02  # if the strict one would let no more than this share of it go.
+IN_A_CHAIN = 2  # A node of no higher degree leaves its neighbours' as they are.
 SELECTION_PASSES = 3
 
 
@@ -75,7 +76,8 @@ def by_subtrees(elimination: Elimination, block: int) -> Elimination:
 
 def _independent_set(graph: sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
     degrees = np.diff(graph.indptr) - 1
-    strict, loose = (degrees <= slack * degrees.min() + margin for slack, margin in (STRICT, LOOSE))
+    least = max(degrees.min(), IN_A_CHAIN)
+    strict, loose = (degrees <= slack * least + margin for slack, margin in (STRICT, LOOSE))
     open_ = loose if len(degrees) > FEW_NODES and strict.mean() <= LEAST_SHARE else strict
     priority, chosen = degrees + rng.random(len(degrees)), np.zeros(len(degrees), bool)
     for _ in range(SELECTION_PASSES):

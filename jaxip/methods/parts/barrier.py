@@ -14,6 +14,7 @@ SLOWEST_DECREASE = 0.25
 QUICK_STAGE = 3  # A barrier problem solved in fewer iterations earns the quick decrease.
 QUICK_DECREASE, USUAL_DECREASE = 0.01, 0.2
 SOLVED = 10.0  # A barrier problem is solved once its error is this multiple of its parameter.
+STAGE_PATIENCE = 30  # Or after this many iterations, since rounding may keep it from that.
 JAMMED_SHARE = 0.3  # Of the mean product of a gap and its dual.
 JAMMED_STEP = 0.1
 JAMMED_BARRIER = 0.01  # Times the error.
@@ -50,14 +51,16 @@ def with_parameters(context: Context, iterate: Iterate, barrier: Array) -> Itera
     return iterate._replace(barrier=jnp.where(context.model.form.bounded, floored, 0.0))
 
 
-def per_limit(context: Context, iterate: Iterate) -> Iterate:
-    """One parameter per limit, by (19) to (23) of the gradient-flow paper."""
+def per_limit(context: Context, iterate: Iterate, as_published: bool) -> Iterate:
+    """One parameter per limit, by (19) to (23) of the gradient-flow paper.
+
+    Unless `as_published`, the error is that per limit, and takes the place of `exp(−1/θ)` too.
+    """
     products = iterate.gaps * iterate.duals
-    error = _mean_error(context, iterate)
+    error = error_norm(context, iterate, 0.0) if as_published else _mean_error(context, iterate)
     theta = jnp.where(error >= 1, error, error**2)
     shares = theta * products / jnp.maximum(dot(products, products), tiny(theta))
-    # The paper's factor exp(−1/θ) underflows, and drops the barrier long before the error.
-    decrease = jnp.minimum(SLOWEST_DECREASE, error)
+    decrease = jnp.minimum(SLOWEST_DECREASE, jnp.exp(-1 / theta) if as_published else error)
     proposal = decrease * jnp.maximum(shares, jnp.sum(products) / _limits(context))
     return with_parameters(context, iterate, jnp.minimum(proposal, iterate.barrier))
 
@@ -90,7 +93,7 @@ def by_stages(context: Context, iterate: Iterate, stage: Array) -> tuple[Iterate
     parts = *errors(context, iterate), iterate.gaps * iterate.duals - iterate.barrier
     error = jnp.max(jnp.stack([largest(part) for part in parts]))
     solved = error <= SOLVED * current * jnp.maximum(1.0, largest(context.local.gradient))
-    solved &= stage > 0
+    solved = (solved & (stage > 0)) | (stage > STAGE_PATIENCE)
     decrease = jnp.where(stage < QUICK_STAGE, QUICK_DECREASE, USUAL_DECREASE)
     lowered = with_parameters(context, iterate, jnp.where(solved, decrease * current, current))
     return lowered, jnp.where(solved, 0, stage) + 1

@@ -20,7 +20,7 @@ from jaxip.tracing.loops import repeat
 ARMIJO = 1e-4
 PENALTY_GROWTH = 10.0
 MAX_PENALTY_RAISES = 12
-RESET_RATIO = 0.5  # A slack reset may shrink a gap to this share.
+LONGEST_STRIDE = 30.0
 
 
 class Search(NamedTuple):
@@ -40,8 +40,11 @@ class Search(NamedTuple):
         """Project a point of the curve on the bounds (28), and test it (31)."""
         context, iterate = self.context, self.iterate
         inside = primal_fraction(context.model.form, iterate, move, barrier.keep(iterate))
+        # Along a direction without curvature, Newton's step can be of any length.
+        far = stride(*map(context.model.variables, (iterate.primal, move))) / LONGEST_STRIDE
+        inside = jnp.where(far * inside > 1, 1 / far, inside)
         wanted = ARMIJO * jnp.minimum(inside * dot(gradient, move), 0.0) + self.allowance
-        wanted = jnp.where(stride(iterate, inside * move) < self.leap, jnp.inf, wanted)
+        wanted = jnp.where(stride(iterate.primal, inside * move) < self.leap, jnp.inf, wanted)
 
         def judge(point: Point) -> Trial:
             change = self.function.change(context, iterate, point)
@@ -51,7 +54,7 @@ class Search(NamedTuple):
             return Trial(point, fraction * inside, change, accepted, count(1))
 
         point = context.evaluate(iterate, inside * move)
-        reset = judge(reset_slacks(context.model, point, RESET_RATIO))
+        reset = judge(reset_slacks(context.model, point))
         # The flow moves slacks apart from their rows, and a reset could undo all its descent.
         return select(reset.accepted, reset, judge(point)) if on_curve else reset
 

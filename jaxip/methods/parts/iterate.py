@@ -15,6 +15,7 @@ from jaxip.tracing.arrays import epsilon, tiny
 
 SIDES = np.array([[1.0], [-1.0]])
 GAP_DRIFT = 4.0  # In units of rounding error.
+RESET_RATIO = 0.5  # A slack reset may shrink a gap to this share.
 DUAL_SPREAD = 1e10  # How far a dual may stray from the central path, as a ratio.
 
 
@@ -108,7 +109,7 @@ def evaluate(model: Model, iterate: Iterate, step: Array) -> Point:
     return Point(primal, gaps, model.objective(x), model.residual(primal, model.rows(x)))
 
 
-def reset_slacks(model: Model, point: Point, least_ratio: float) -> Point:
+def reset_slacks(model: Model, point: Point, least_ratio: float = RESET_RATIO) -> Point:
     """Move each slack to its row's value, unless that shrinks its gaps below `least_ratio`.
 
     With a ratio of one, this lowers both the barrier term and the violation (Waltz et al., 3.13).

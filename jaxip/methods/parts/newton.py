@@ -29,27 +29,36 @@ class Direction(NamedTuple):
 def plan(context: Context, iterate: Iterate) -> Plan:
     """The usual primal-dual matrix, made convex.
 
-    An inequality's curvature is weighted by its slack's dual, whose sign is always right. The
-    rows give way in proportion to the violation, as in stabilised SQP. That bounds the multipliers
-    of rows that depend on each other, and keeps Newton's rate.
+    An exact Hessian weighs an inequality's curvature by its slack's dual, whose sign is right.
     """
     local, n = context.local, context.local.jacobian.variables
     by_dual = local.jacobian.on_rows(context.model.form.free[n:]) & ~context.restoring
     duals = local.jacobian.on_rows(-inward(iterate.duals)[n:])
     multipliers = jnp.where(by_dual, duals, iterate.multipliers)
-    softness = SOFTNESS * jnp.minimum(largest(local.residual), 1.0)
-    softness /= max(1.0, multipliers.size / FEW_ROWS) ** 4
-    softness /= jnp.maximum(1.0, largest(iterate.multipliers) / LARGE_MULTIPLIER)
-    rows = jnp.full_like(multipliers, jnp.where(context.restoring, context.elasticity, softness))
+    rows = jnp.full_like(multipliers, context.elasticity)
     return Plan(multipliers, scalar(1, rows), iterate.stiffness, rows, flag(True))
 
 
-def direction(context: Context, kkt: KKT, iterate: Iterate) -> Direction:
+def stabilised_plan(context: Context, iterate: Iterate) -> Plan:
+    """`plan`, with rows that give way in proportion to the violation, as in stabilised SQP.
+
+    That bounds the multipliers of rows that depend on each other, and keeps Newton's rate. But
+    the step need not lower the violation, so no penalty can make it descend.
+    """
+    softness = SOFTNESS * jnp.minimum(largest(context.local.residual), 1.0)
+    softness /= max(1.0, iterate.multipliers.size / FEW_ROWS) ** 4
+    softness /= jnp.maximum(1.0, largest(iterate.multipliers) / LARGE_MULTIPLIER)
+    usual = plan(context, iterate)
+    return usual._replace(row_diagonal=jnp.where(context.restoring, usual.row_diagonal, softness))
+
+
+def direction(context: Context, kkt: KKT, iterate: Iterate, accurately: bool = False) -> Direction:
     """Newton's step on the barrier problem's optimality conditions."""
     local = context.local
     stationarity = local.lagrangian_gradient(iterate.multipliers) + iterate.barrier_gradient
     feasibility = local.residual - context.elasticity * iterate.multipliers
-    return Direction(*kkt.solve(-stationarity, -_share_to_remove(context, iterate) * feasibility))
+    feasibility *= _share_to_remove(context, iterate)
+    return Direction(*kkt.solve(-stationarity, -feasibility, accurately | context.struggling))
 
 
 def _share_to_remove(context: Context, iterate: Iterate) -> Array:

@@ -28,6 +28,7 @@ from jaxip.tracing.branches import rarely
 from jaxip.tracing.loops import repeat
 
 KEEP = 0.995
+PENALTY_DECAY = 0.1
 NORMAL_SHARE = 0.8  # Of the radius.
 CG_REDUCTION = 1e-6
 CG_EXTRA_STEPS = 10
@@ -47,6 +48,11 @@ class Region(NamedTuple):
     @classmethod
     def first(cls, radius: float, penalty: float, like: Array) -> "Region":
         return cls(scalar(radius, like), scalar(penalty, like))
+
+    def eased(self, new_problem: Array) -> "Region":
+        """With a lower penalty for a new barrier problem. A large one would shorten every step."""
+        lower = jnp.clip(PENALTY_DECAY * self.penalty, jnp.minimum(self.penalty, 1.0))
+        return self._replace(penalty=jnp.where(new_problem, lower, self.penalty))
 
 
 def weights(context: Context, iterate: Iterate) -> Array:
@@ -93,7 +99,9 @@ class Subproblem(NamedTuple):
         return (jnp.sqrt(cross**2 + square * room) - cross) / jnp.maximum(square, tiny(radius))
 
     def least_norm(self, residual: Array) -> Array:
-        return self.projector.solve(jnp.zeros_like(self.iterate.primal), -residual)[0]
+        return self.projector.solve(
+            jnp.zeros_like(self.iterate.primal), -residual, accurately=True
+        )[0]
 
     def normal_step(self, newton_point: Array, radius: Array) -> Array:
         """The dogleg step on `‖r + A v‖`, or the shortened Newton step if that does better."""
@@ -130,7 +138,7 @@ class Subproblem(NamedTuple):
         jacobian, no_rows = self.context.local.jacobian, jnp.zeros_like(self.context.local.residual)
 
         def improve(last: _Conjugate) -> _Conjugate:
-            projected, forces = self.projector.solve(last.gradient, no_rows)
+            projected, forces = self.projector.solve(last.gradient, no_rows, accurately=True)
             # Taking the rows' part out of the gradient keeps rounding from building up.
             gradient = last.gradient - jacobian.transpose_times(forces)
             size = dot(projected, self.metric * projected)

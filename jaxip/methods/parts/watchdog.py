@@ -25,9 +25,9 @@ GROWTH, SHRINK = 2.0, 0.25  # Of the reach, after a leap that paid and one that 
 UNUSED = 0.5  # The share of its reach that a much shorter leap keeps.
 
 
-def stride(iterate: Iterate, move: Array) -> Array:
+def stride(point: Array, move: Array) -> Array:
     """The length of a move, relative to the size of each unknown."""
-    return largest(move / jnp.maximum(jnp.abs(iterate.primal), 1.0))
+    return largest(move / jnp.maximum(jnp.abs(point), 1.0))
 
 
 class Watchdog(NamedTuple):
@@ -72,7 +72,7 @@ class Watchdog(NamedTuple):
             start = Point(origin.primal, origin.gaps, objective, residual)
             paid = trial.change < function.change(context, before, start)
             failed = ~paid & ((self.steps >= GRACE) | ~trial.accepted)
-            length = stride(before, after.primal - before.primal)
+            length = stride(before.primal, after.primal - before.primal)
             reach = jnp.where(leaping, jnp.maximum(length, UNUSED * self.reach), self.reach)
             reach = jnp.where(paid, GROWTH * reach, jnp.where(failed, SHRINK * reach, reach))
             return Watchdog(

@@ -6,8 +6,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxip.linalg.dense import Dense
-from jaxip.linalg.operators import DenseMatrix, Operator
+from jaxip.linalg.operators import Operator
 from jaxip.model import derivatives
 from jaxip.model.hessians.base import Exact, Lagrangian
 from jaxip.model.program import Traced
@@ -27,9 +26,7 @@ class GaussNewton(Exact):
     def operator(self, lagrangian: Lagrangian, memory: Any) -> Operator:
         plain, scales = lagrangian.in_user_units(), lagrangian.model.form.scales
         model, program = plain.model, plain.model.program
-        residuals = functools.partial(self.residuals, model.parameters)
-        slopes: Any = derivatives.jacobian(residuals, model.unscaled(plain.x), program.mode)[1]
-        slopes = DenseMatrix.of(slopes) if isinstance(model.solver, Dense) else slopes
+        _, slopes = lagrangian.model.fit(self.residuals, lagrangian.x)
 
         def on_rows(x: Array) -> Array:
             return derivatives.gradient(model.rows, x, plain.multipliers, program.rows.mode)[1]

@@ -119,7 +119,7 @@ class Algebra(Graph):
         """A choice between a value and a choice that holds that value is a single choice."""
         for outer_holds in (True, False):
             inner, other = (a, b) if outer_holds else (b, a)
-            nested, second, first_option, second_option = self._options(inner)
+            nested, second, first_option, second_option = self.options(inner)
             for inner_holds, kept, changed in (
                 (True, second_option, first_option),
                 (False, first_option, second_option),
@@ -137,7 +137,7 @@ class Algebra(Graph):
                     )
         return self._choose(flag, a, b)
 
-    def _options(self, refs: Any) -> tuple[Any, ...]:
+    def options(self, refs: Any) -> tuple[Any, ...]:
         """Where `refs` are selections, and their three operands."""
         operands, selected = (
             self.operands[refs >> 1],
@@ -146,7 +146,7 @@ class Algebra(Graph):
         return selected & ~_is_negated(refs), operands[..., 0], operands[..., 1], operands[..., 2]
 
     def _choose(self, flag: Any, a: Any, b: Any) -> Refs:
-        selected, original, if_true, if_false = self._options(flag)
+        selected, original, if_true, if_false = self.options(flag)
         inverted = selected & (if_true == ZERO) & (if_false == ONE)
         if inverted.any():
             flag, a, b = (np.where(inverted, *pair) for pair in ((original, flag), (b, a), (a, b)))

@@ -10,10 +10,19 @@ import numpy as np
 from jaxip.tracing.tape.operations import CROWD, Operation, fused
 
 MOST_OPERANDS = 5
-ROUNDS = 4
-PAIRS_PER_ROUND = 6  # Each is one more case for XLA to compile.
-LEAST_SHARE = 0.005  # Of all operations, that a pair must save.
 NO_OPERATION = -1
+
+
+class Effort(NamedTuple):
+    """How much to merge. Each kind of pair is one more case for XLA to compile."""
+
+    rounds: int
+    pairs_per_round: int
+    least_share: float
+    """Of all operations, that a kind of pair must save."""
+
+
+QUICK, THOROUGH = Effort(4, 6, 0.005), Effort(8, 12, 0.001)
 
 
 class Nodes(NamedTuple):
@@ -26,7 +35,7 @@ class Nodes(NamedTuple):
     blocks: np.ndarray
 
 
-def fuse(nodes: Nodes, pinned: np.ndarray) -> Nodes:
+def fuse(nodes: Nodes, pinned: np.ndarray, effort: Effort) -> Nodes:
     """The same program, in which merged nodes have no operation. No `pinned` node is merged."""
     operations, kinds = list(nodes.operations), nodes.kinds.copy()
     operands = np.pad(nodes.operands, ((0, 0), (0, MOST_OPERANDS - nodes.operands.shape[1])))
@@ -40,7 +49,7 @@ def fuse(nodes: Nodes, pinned: np.ndarray) -> Nodes:
     private &= nodes.blocks[operands] == nodes.blocks[:, None]
     _put_private_first(operations, kinds, operands, private)
 
-    for _ in range(ROUNDS):
+    for _ in range(effort.rounds):
         outer, position = np.nonzero(private)
         inner = operands[outer, position]
         arities, count = np.array([each.arity for each in operations]), len(operations)
@@ -48,10 +57,10 @@ def fuse(nodes: Nodes, pinned: np.ndarray) -> Nodes:
         outer, position, inner = outer[fits], position[fits], inner[fits]
         pairs = (kinds[outer] * MOST_OPERANDS + position) * count + kinds[inner]
         frequencies, untouched = np.bincount(pairs), np.ones(len(kinds), bool)
-        for pair in np.argsort(-frequencies, kind="stable")[:PAIRS_PER_ROUND].tolist():
+        for pair in np.argsort(-frequencies, kind="stable")[: effort.pairs_per_round].tolist():
             these = np.flatnonzero(pairs == pair)
             hosts, guests = _disjoint(outer[these], inner[these], untouched)
-            if len(hosts) < LEAST_SHARE * np.count_nonzero(computing):
+            if len(hosts) < effort.least_share * np.count_nonzero(computing):
                 continue
             (host, place), guest = divmod(pair // count, MOST_OPERANDS), pair % count
             for table in (operands, private):

@@ -51,6 +51,8 @@ class Graph:
         self.blocks = [Block(0)]
         self.branches: list[tuple[int, int]] = []
         """The first block of each, and its end. An inner one comes before the one around it."""
+        self.rare: list[int] = []
+        """The flags of the branches that few instances take."""
         self.layers: list[int] = []
         """The first nodes of runs in which none reads another."""
         self._constants: dict[float, int] = {}

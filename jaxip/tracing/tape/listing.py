@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxip.tracing.tape import fusion, ordering
-from jaxip.tracing.tape.fusion import NO_OPERATION, Nodes
+from jaxip.tracing.tape.fusion import NO_OPERATION, Effort, Nodes
 from jaxip.tracing.tape.graph import CONSTANT, ONE, STORE, ZERO, Graph, Refs
 from jaxip.tracing.tape.operations import SELECT
 
@@ -26,7 +26,7 @@ class Listing(NamedTuple):
     targets: np.ndarray
 
     @classmethod
-    def of(cls, graph: Graph, inputs: Refs, outputs: Refs) -> "Listing":
+    def of(cls, graph: Graph, inputs: Refs, outputs: Refs, effort: Effort) -> "Listing":
         """`inputs` and `outputs` are cells."""
         graph.kind(SELECT)  # A store is one.
         tests = np.array([block.test for block in graph.blocks], np.int32)
@@ -47,7 +47,7 @@ class Listing(NamedTuple):
             (np.searchsorted(firsts, refs >> 1, "right") - 1).astype(np.int32),
         )
         layers, tests = len(constants) + np.searchsorted(found, graph.layers), numbers[tests]
-        nodes = fusion.fuse(ordering.sink(nodes, layers, tests, graph.branches), tests)
+        nodes = fusion.fuse(ordering.sink(nodes, layers, tests, graph.branches), tests, effort)
         pairs = [numbers[2 * np.stack(store)] for store in stores]
         return cls(
             nodes,

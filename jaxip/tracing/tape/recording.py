@@ -11,12 +11,15 @@ from jaxip.tracing import kernels
 from jaxip.tracing.routine import Routine
 from jaxip.tracing.tape import unrolling
 from jaxip.tracing.tape.algebra import Algebra
+from jaxip.tracing.tape.fusion import QUICK, THOROUGH
 from jaxip.tracing.tape.graph import Unsuitable
 from jaxip.tracing.tape.listing import Listing
+from jaxip.tracing.tape.machine import FEW_INSTANCES
 from jaxip.tracing.tape.unrolling import Size, Unroller, flatten, unflatten
 
 # Beyond these, recording takes longer than compiling, or XLA's own kernels run faster.
 LARGEST = Size(equations=200_000, entries=200_000_000, blocked=300_000)
+LARGEST_ALONE = LARGEST._replace(entries=20_000_000)
 MOST_NODES = 12_000_000
 CONTROLS = 3  # Before the routine's inputs: whether a slot is busy, whether it is new, the quorum.
 
@@ -29,7 +32,7 @@ def precision(routine: Routine) -> np.dtype:
     return next(dtype for dtype in types if jnp.issubdtype(dtype, jnp.floating))
 
 
-def record(routine: Routine) -> Listing | None:
+def record(routine: Routine, instances: int = 1) -> Listing | None:
     """The instructions that give slots one turn, or `None`.
 
     In a turn the new instances start, and all advance until no more than the quorum are running.
@@ -37,15 +40,19 @@ def record(routine: Routine) -> Listing | None:
     """
     if routine not in _recorded:
         try:
-            _recorded[routine] = _record(routine)
+            _recorded[routine] = _record(routine, instances > FEW_INSTANCES)
         except Unsuitable:
             _recorded[routine] = None
     return _recorded[routine]
 
 
-def _record(routine: Routine) -> Listing:
+def _record(routine: Routine, many: bool) -> Listing:
     sizes = np.sum([unrolling.size(part.jaxpr) for part in routine.parts], axis=0)
-    if routine.has_effects or not kernels.hinting() or np.any(sizes > LARGEST):
+    if (
+        routine.has_effects
+        or not kernels.hinting()
+        or np.any(sizes > (LARGEST if many else LARGEST_ALONE))
+    ):
         raise Unsuitable("The routine is for XLA to compile.")
     algebra, dtype = Algebra(MOST_NODES), precision(routine)
     kinds = routine.start.in_avals
@@ -77,7 +84,7 @@ def _record(routine: Routine) -> Listing:
     results = flatten([*running(), *slots.call(routine.finish, inputs + state)])
     outputs = algebra.cells(results.size)
     slots.store(outputs, results)
-    return Listing.of(algebra, given, outputs)
+    return Listing.of(algebra, given, outputs, THOROUGH if many else QUICK)
 
 
 def _rounds(given: Any, dtype: np.dtype) -> bool:

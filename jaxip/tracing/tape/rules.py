@@ -27,6 +27,7 @@ MONOIDS: dict[str, tuple[Any, Any]] = {
     "and": (Algebra.both, ONE),
     "or": (Algebra.either, ZERO),
 }
+SHARED_DIVISOR = 8
 SCATTERS = {"add": "sum", "mul": "prod", "max": "max", "min": "min"}
 
 
@@ -57,8 +58,13 @@ def _truncate(algebra: Algebra, a: Refs) -> Refs:
 
 
 def _divide(algebra: Algebra, equation: Equation, a: Refs, b: Refs) -> Refs:
-    quotient = algebra.div(a, b)
-    return quotient if _is_float(equation.outvars[0]) else _truncate(algebra, quotient)
+    if not _is_float(equation.outvars[0]):
+        return _truncate(algebra, algebra.div(a, b))
+    # As in XLA, a divisor that many share is inverted once.
+    shared = np.broadcast(a, b).size >= SHARED_DIVISOR * np.unique(b).size
+    return (
+        algebra.mul(a, algebra.div(ONE, b)) if shared and np.all(b != ZERO) else algebra.div(a, b)
+    )
 
 
 def _integer_power(algebra: Algebra, equation: Equation, base: Refs) -> Refs:
