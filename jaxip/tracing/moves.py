@@ -139,3 +139,9 @@ _SINGLE: dict[str, Callable[..., np.ndarray]] = {
     "tile": lambda params, _, array: np.tile(array, params["reps"]),
     "transpose": lambda params, _, array: array.transpose(params["permutation"]),
 }
+
+
+def in_cumulative_order(equation: Equation, array: np.ndarray) -> np.ndarray:
+    """A view of `array` whose first axis runs as a cumulative operation does."""
+    lines = np.moveaxis(array, equation.params["axis"], 0)
+    return lines[::-1] if equation.params["reverse"] else lines

@@ -84,9 +84,7 @@ def _reduce(equation: Equation, inputs: list[Any]) -> list[Value]:
 def _cumulate(equation: Equation, inputs: list[Any]) -> list[Value]:
     """Sum over distances that double, so that no quadratic index array is formed."""
     (total,), places = inputs, positions(_shape(equation.invars[0]))
-    lines = np.moveaxis(places, equation.params["axis"], 0)[
-        :: -1 if equation.params["reverse"] else 1
-    ]
+    lines = moves.in_cumulative_order(equation, places)
     for power in range((len(lines) - 1).bit_length()):
         total = union([total, route(total, lines[: -(2**power)], lines[2**power :], places.size)])
     return [total]

@@ -145,9 +145,7 @@ def _reduce(monoid: str, algebra: Algebra, equation: Equation, terms: Refs) -> R
 
 def _cumulate(monoid: str, algebra: Algebra, equation: Equation, terms: Refs) -> Refs:
     totals = terms.copy()
-    lines = np.moveaxis(totals, equation.params["axis"], 0)[
-        :: -1 if equation.params["reverse"] else 1
-    ]
+    lines = moves.in_cumulative_order(equation, totals)
     for number in range(1, len(lines)):
         lines[number] = MONOIDS[monoid][0](algebra, lines[number - 1], lines[number])
     return totals
