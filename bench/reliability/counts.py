@@ -46,9 +46,12 @@ def solve(name, size, options, shared, disguise="plain"):
 
 
 def _judged(reference, solution):
+    import jax
+
     import jaxip
 
     n, m = len(reference.model.x0), len(reference.row_lower)
+    solution = jax.device_get(solution)
     eq, ineq, lower, upper = solution.multipliers
     rows = np.concatenate([[] if eq is None else eq, ineq])
     point = np.asarray(solution.x)[:n], rows[:m], np.asarray(upper - lower)[:n]

@@ -10,6 +10,7 @@ import functools
 import casadi as ca
 import jax
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 import jaxip
 
@@ -18,13 +19,23 @@ _current = {}
 
 
 def _external(name, shape, *inputs):
-    def call(*inputs):
-        function = _current[name]
-        cut = (np.asarray(a)[: function.nnz_in(i)] for i, a in enumerate(inputs))
-        value = np.array(function(*cut))
-        return _padded(value.ravel() if len(shape) == 1 else value, shape)
+    def call(_, output, *inputs):
+        # CasADi reads the first entries of each input, and writes its result by columns.
+        function, (buffer, evaluate) = _current[name]
+        value = np.empty(function.size_out(0)[::-1])
+        copies = [np.asarray(given).copy() for given in inputs]
+        for number, copy in enumerate(copies):
+            buffer.set_arg(number, memoryview(copy))
+        buffer.set_res(0, memoryview(value))
+        evaluate()
+        np.asarray(output)[...] = _padded(value.ravel() if len(shape) == 1 else value.T, shape)
 
-    return jax.pure_callback(call, jax.ShapeDtypeStruct(shape, float), *inputs)
+    return buffer_callback(call, jax.ShapeDtypeStruct(shape, float))(*inputs)
+
+
+def _define(name, inputs, value):
+    function = ca.Function(name, inputs, [ca.densify(value)])
+    _current[name] = function, function.buffer()
 
 
 def _padded(array, shape, fill=0.0):
@@ -75,9 +86,9 @@ def solve(reference, x0, **options):
     for name, value in (("objective", reference.f), ("rows", reference.rows)):
         weights = ca.SX.sym("weights", value.numel())
         hessian = ca.hessian(ca.dot(weights, value), x)[0]
-        _current[name] = ca.Function(name, [x], [value])
-        _current[f"{name}_jacobian"] = ca.Function(name, [x], [ca.jacobian(value, x)])
-        _current[f"{name}_hessian"] = ca.Function(name, [x, weights], [hessian])
+        _define(name, [x], value)
+        _define(f"{name}_jacobian", [x], ca.jacobian(value, x))
+        _define(f"{name}_hessian", [x, weights], hessian)
     n, m = next(
         size for size in SIZES if len(x0) <= size[0] and len(reference.row_lower) <= size[1]
     )

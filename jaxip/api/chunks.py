@@ -12,8 +12,10 @@ from jaxip.tracing.arrays import PyTree
 from jaxip.tracing.tape.machine import FEW_INSTANCES, MOST_FOR_NARROW
 
 CAPACITIES = (FEW_INSTANCES, MOST_FOR_NARROW, 2**13)  # Each suits one width of a tape.
-MOST_NUMBERS = 2**18  # In the starts and the arguments of one chunk,
+# A call pays for all of its capacity, in fresh memory.
+MOST_NUMBERS = 2**19  # In the arguments and the results of one chunk,
 LEAST_CUT = 32  # unless it would then hold fewer instances than this.
+RESULTS_PER_VARIABLE = 8
 
 
 def solve(solve_first: Callable[[PyTree, Any], Solution], operands: PyTree, total: int) -> Solution:
@@ -39,16 +41,21 @@ def solve(solve_first: Callable[[PyTree, Any], Solution], operands: PyTree, tota
         return solve_first(jax.tree.map(cut, operands, is_leaf=is_stack), count)
 
     def joined(*leaves: Any) -> Any:
-        if not is_array(leaves[0]) or total == capacity:
+        if not is_array(leaves[0]):
             return leaves[0]
-        return jax.device_put(np.concatenate(leaves)[:total])
+        last = np.asarray(leaves[-1])[: total - firsts[-1]]
+        return jax.device_put(np.concatenate([*leaves[:-1], last]))
 
-    return jax.tree.map(joined, *map(chunk, range(0, total, capacity)))
+    firsts = range(0, total, capacity)
+    return chunk(0) if total == capacity else jax.tree.map(joined, *map(chunk, firsts))
 
 
 def _capacity(operands: PyTree, total: int) -> int:
+    def size(leaf: Any) -> int:
+        return leaf.array[0].size if is_stack(leaf) else np.size(leaf)
+
     start, arguments = (jax.tree.leaves(part, is_stack) for part in (operands[0], operands[1:]))
-    numbers = sum(leaf.array[0].size for leaf in start + arguments if is_stack(leaf))
-    numbers += sum(np.size(leaf) for leaf in start if not is_stack(leaf))
+    numbers = sum(map(size, filter(is_stack, arguments)))
+    numbers += RESULTS_PER_VARIABLE * sum(map(size, start))
     fitting = max(LEAST_CUT, MOST_NUMBERS // max(1, numbers) // LEAST_CUT * LEAST_CUT)
     return min(fitting, next((size for size in CAPACITIES if total <= size), CAPACITIES[-1]))

@@ -114,6 +114,8 @@ class Driver:
         # Factor the matrix that the method asks for.
         iterate, carried, plan = self.method.prepare(context, current.iterate, current.method)
         factored = factoring.factor(self.hessian, context, current, plan, test, settings)
+        test = stopping.reviewed(test, state, factored, settings.tol)
+        current = current.having_seen(state, test.errors, test.finite, settings.tol)
 
         # Let the method solve with it, and search for the next point.
         active = stopping.wants_step(state, context, test, factored, settings)
@@ -130,8 +132,9 @@ class Driver:
         decision = stopping.decide(
             state, following.progress, context, test, factored, stepped, settings
         )
-        following = recovery.record(decision, state, following._replace(log=log), stepped)
-        return self._intervene(decision, context, local, state, following, stepped)
+        following = recovery.record(decision, following._replace(log=log), stepped)
+        following = self._intervene(decision, context, local, state, following, stepped)
+        return rarely(~following.running, lambda: following._replace(iterate=state.iterate), following)
 
     def _intervene(
         self,

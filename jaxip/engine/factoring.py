@@ -1,5 +1,7 @@
 """Factor an iteration's matrix: the method's, or at a stationary point the second-order test's."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -47,7 +49,8 @@ def factor(
     smooth = test.finite & all_finite(stiffness)
     plateau = _on_plateau(context, state, stiffness)
     smooth &= ~plateau
-    flat = second_order.tolerance(model.form, free, hessian)
+    tolerance = functools.partial(second_order.tolerance, model.form, free, hessian)
+    flat = rarely(context.stationary, tolerance, scalar(0, stiffness))
     system = model.system(
         context.local, hessian, plan.hessian_weight, plan.diagonal, plan.row_diagonal
     )

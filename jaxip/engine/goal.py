@@ -1,10 +1,11 @@
 """What an iteration aims at: the optimum, or for a while only a smaller violation."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine import restoration
-from jaxip.engine.progress import Record
 from jaxip.engine.settings import Settings
 from jaxip.engine.state import State, tally
 from jaxip.engine.stopping import Test
@@ -36,28 +37,27 @@ def choose(
     estimate = (state.estimate_multipliers | switched) & active & ~(phase.active | test.converged)
     estimate &= local.rows.size > 0
 
-    def with_new_duals() -> Iterate:
+    def with_new_duals() -> tuple[Iterate, Any]:
         iterate = restoration.duals(state.restoration, phase, model.form, local, state.iterate)
-        if not local.rows.size:
-            return iterate
-        estimated = newton.least_squares_multipliers(model, local, iterate)
-        return iterate._replace(multipliers=jnp.where(estimate, estimated, iterate.multipliers))
+        if local.rows.size:
+            found = newton.least_squares_multipliers(model, local, iterate)
+            iterate = iterate._replace(multipliers=jnp.where(estimate, found, iterate.multipliers))
+        return iterate, select(switched, method.init(iterate), state.method)
 
-    iterate = rarely(estimate | switched | phase.active, with_new_duals, state.iterate)
+    unchanged = state.iterate, state.method
+    iterate, carried = rarely(estimate | switched | phase.active, with_new_duals, unchanged)
     floor = _barrier_floor(model, state, test, settings)
     context = Context(
         model, local, scalar(0, tol), settings.tightest, floor, test.converged, active
     )
     context = context._replace(struggling=state.stats.iterations > MANY_ITERATIONS)
-    here = Record.of(state.iterate, model.form.scales, state.stiffness, errors, tol)
-    watched = state.progress.observe(here, errors.total, ~state.restoration.active, tol)
     return restoration.adapt(phase, context, iterate), state._replace(
         iterate=iterate,
-        method=select(switched, method.init(iterate), state.method),
+        method=carried,
         restoration=phase,
         # The shifts of a jammed solve are huge, and would take many iterations to decay.
         shift_guess=jnp.where(switched, 0.0, state.shift_guess),
-        progress=select(test.finite, watched, state.progress),
+        progress=select(test.finite, state.progress.paced(errors), state.progress),
         estimate_multipliers=flag(False),
         tentative=state.tentative & ~switched,
         stats=tally(state.stats, factorizations=estimate),

@@ -73,6 +73,13 @@ class Progress(NamedTuple):
         zero = count(0)
         return self._replace(lowest_error=lowest, idle=zero, still=zero, restarts=self.restarts + 1)
 
+    def paced(self, errors: Errors) -> "Progress":
+        """Take note of what the last step did."""
+        objective, error = errors.objective, errors.total
+        level = jnp.abs(self.last_objective - objective) <= LITTLE_GAIN * jnp.abs(objective)
+        crawling = level & (error > SLOW_RATE * self.last_error)
+        return self._replace(last_objective=objective, last_error=error, crawling=crawling)
+
     def observe(self, new: Record, error: Array, optimizing: Array, tol: Array) -> "Progress":
         """Take note of a new iterate. In restoration, its multipliers say nothing of optimality."""
         acceptable = ACCEPTABLE * tol
@@ -81,11 +88,7 @@ class Progress(NamedTuple):
         better = descended | _is_better(new, self.best, acceptable) & ~self.rules_out(new, tol)
         advanced = descended | (better & (self.best.error > acceptable))
         advanced |= error < self.lowest_error / 2
-        level = jnp.abs(self.last_objective - new.objective) <= LITTLE_GAIN * jnp.abs(new.objective)
         return self._replace(
-            last_objective=new.objective,
-            last_error=error,
-            crawling=level & (error > SLOW_RATE * self.last_error),
             best=select(better, new, self.best),
             lowest_error=jnp.where(advanced, error, self.lowest_error),
             idle=count(jnp.where(advanced, 0, self.idle + 1)),

@@ -19,12 +19,11 @@ from jaxip.tracing.arrays import count, join, scalar, select
 FAR_ASIDE = 0.5  # The step aside of any restart but the first.
 
 
-def record(decision: Decision, before: State, state: State, stepped: Array) -> State:
-    """`state`, which the iteration from `before` led to, with what was decided."""
+def record(decision: Decision, state: State, stepped: Array) -> State:
+    """`state`, which an iteration led to, with what was decided."""
     status, verdict, retreat, restart, doubt, report = decision
     moved = retreat | (restart & ~stepped)
     return state._replace(
-        iterate=select(status != NONE, before.iterate, state.iterate),
         estimate_multipliers=state.estimate_multipliers | restart,
         doubted=doubt,
         doubts=state.doubts + count(doubt),
@@ -52,8 +51,10 @@ def move(decision: Decision, model: Model, before: State, state: State, tol: Arr
 def _to_best(state: State, wanted: Array) -> State:
     """Back at the best point so far where `wanted`, in the scales that it had."""
     best = state.progress.best
+    # The nudges never change, so a tape need not keep those of the best point.
+    scales = best.scales._replace(nudges=state.form.scales.nudges)
     return state._replace(
-        form=state.form.rescaled(select(wanted, best.scales, state.form.scales)),
+        form=state.form.rescaled(select(wanted, scales, state.form.scales)),
         iterate=select(wanted, best.iterate, state.iterate),
         stiffness=select(wanted, best.stiffness, state.stiffness),
         restoration=select(wanted, Restoration.off(best.stiffness), state.restoration),

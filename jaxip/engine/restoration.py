@@ -15,6 +15,7 @@ from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Plan
 from jaxip.model.standard import OUTSIDE, Form, Linearization
 from jaxip.tracing.arrays import count, scalar, select
+from jaxip.tracing.branches import rarely
 
 SHORT_STEP = 1e-2
 SHORT_PATIENCE = 10  # Short steps in a row before restoration begins. A failed one suffices.
@@ -99,10 +100,13 @@ def adapt(state: Restoration, context: Context, iterate: Iterate) -> Context:
         elasticity=state.elasticity,
         barrier_floor=jnp.where(state.active, tol * size, context.barrier_floor),
     )
-    slackness = largest(iterate.gaps * iterate.duals) / size
-    error = jnp.maximum(largest(barrier.stationarity(context, iterate)), slackness)
-    at_least_violation = state.active & (error <= STATIONARY * tol)
-    return context._replace(stationary=context.stationary | at_least_violation)
+
+    def at_least_violation() -> Array:
+        slackness = largest(iterate.gaps * iterate.duals) / size
+        error = jnp.maximum(largest(barrier.stationarity(context, iterate)), slackness)
+        return context.stationary | (error <= STATIONARY * tol)
+
+    return context._replace(stationary=rarely(state.active, at_least_violation, context.stationary))
 
 
 def damp(context: Context, iterate: Iterate, plan: Plan) -> Plan:

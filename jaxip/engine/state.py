@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxip.engine.diagnosis import NONE, Finding
 from jaxip.engine.log import Log
-from jaxip.engine.progress import Progress
+from jaxip.engine.optimality import Errors
+from jaxip.engine.progress import Progress, Record
 from jaxip.engine.restoration import Restoration
 from jaxip.engine.secants import Secants
 from jaxip.linalg.kkt import KKT
@@ -16,7 +17,7 @@ from jaxip.methods.protocol import Context, Step
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.standard import Form, Linearization, Scales
 from jaxip.solution import Residuals, Stats
-from jaxip.tracing.arrays import count, flag, scalar
+from jaxip.tracing.arrays import count, flag, scalar, select
 
 
 class Report(NamedTuple):
@@ -94,6 +95,12 @@ class State(NamedTuple):
         return self._replace(
             secants=self.secants.learn(hessian, local, self.iterate, self.form.free)
         )
+
+    def having_seen(self, seen: "State", errors: Errors, finite: Array, tol: Array) -> "State":
+        """With the point of `seen` on record, if it is the best so far."""
+        here = Record.of(seen.iterate, seen.form.scales, seen.stiffness, errors, tol)
+        watched = self.progress.observe(here, errors.total, ~seen.restoration.active, tol)
+        return self._replace(progress=select(finite, watched, self.progress))
 
     def having_factored(
         self, kkt: KKT, stiffness: Array, context: Context, stepped: Array

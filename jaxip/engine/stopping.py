@@ -24,6 +24,7 @@ from jaxip.tracing.branches import rarely
 MAX_RESTARTS = 2  # From dead ends.
 MAX_ESCAPES = 10  # Steps away from stationary points.
 MAX_RETREATS = 20  # Halvings in a row of a step that led to a NaN derivative.
+STALE = 10.0  # Times the stiffness here.
 
 
 class Test(NamedTuple):
@@ -63,6 +64,22 @@ def first_order(model: Model, local: Linearization, state: State, settings: Sett
         model, local, state.iterate, errors, state.first_scales, settings.tol
     )
     return Test(errors, finite, converged, diverged)
+
+
+def reviewed(test: Test, state: State, factored: Factored, tol: Array) -> Test:
+    """`test`, with no error excused as rounding if the last point was far stiffer than this one."""
+    errors, acceptable = test.errors, ACCEPTABLE * tol
+
+    def reconsidered() -> Array:
+        stale = jnp.any(state.stiffness > STALE * jnp.maximum(factored.stiffness, errors.applied))
+        return jnp.where(stale, errors.total, errors.beyond_rounding)
+
+    excused = (errors.beyond_rounding <= acceptable) & (errors.total > acceptable)
+    error = rarely(excused, reconsidered, errors.beyond_rounding)
+    return test._replace(
+        errors=errors._replace(beyond_rounding=error),
+        converged=test.converged & (error <= acceptable),
+    )
 
 
 def wants_step(
@@ -154,7 +171,8 @@ def decide(
         )
 
     report = rarely(status != NONE, describe, state.report)
-    return Decision(status, verdict, retreat & (status == NONE), restart, doubt, report)
+    going = status == NONE
+    return Decision(status, verdict, retreat & going, restart & going, doubt, report)
 
 
 def _first_status(*cases: tuple[Array, Any]) -> Array:

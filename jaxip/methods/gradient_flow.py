@@ -161,8 +161,12 @@ class GradientFlow(Method):
         bend = kkt.negative_curvature(
             context.active & allowed & promising(kkt.shift), context.stationary
         )
-        value = barrier.curvature(context, iterate, bend)
-        return bend.only_if((value < 0) & promising(-value))
+
+        def tested() -> Curvature:
+            value = barrier.curvature(context, iterate, bend)
+            return bend.only_if((value < 0) & promising(-value))
+
+        return rarely(bend.found, tested, bend)
 
 
 def _descent_penalty(row_change: Array, energy: Array, last: Array) -> Array:

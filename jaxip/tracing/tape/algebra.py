@@ -3,6 +3,7 @@
 As in a sparse matrix, a product with a constant zero is zero, even if its other factor is NaN.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxip.tracing.tape.operations import Operation
 
 Known = tuple[Any, Any]  # Where a result needs no new node, and what it is there.
 POSITIVE = np.int32(~1)  # Clears the sign of a reference.
+SAFE_POWER = 100  # Of two. It and its reciprocal are normal floats in any precision.
 
 
 def negate(refs: Any, where: Any = True) -> Refs:
@@ -82,6 +84,12 @@ class Algebra(Graph):
     def div(self, a: Any, b: Any) -> Refs:
         left, right = a & POSITIVE, b & POSITIVE
         known = ((a == ZERO) & (b != ZERO), ZERO), (right == ONE, left)
+        # A product is cheaper, and by a power of two it is the same.
+        mantissas, powers = np.frexp(self.magnitudes[right >> 1])
+        exact = (mantissas == 0.5) & (np.abs(powers) < SAFE_POWER)
+        if exact.any():
+            inverse = self.constant(np.where(exact, np.ldexp(2.0, -powers * exact), 0.0))
+            known = *known, (exact, self.mul(left, inverse))
         return negate(self.apply(ops.DIV, left, right, known=known), _is_negated(a ^ b))
 
     def abs(self, a: Any) -> Refs:
@@ -117,25 +125,34 @@ class Algebra(Graph):
 
     def select(self, flag: Any, a: Any, b: Any) -> Refs:
         """A choice between a value and a choice that holds that value is a single choice."""
-        for outer_holds in (True, False):
+        for outer_holds, inner_holds in itertools.product((True, False), repeat=2):
             inner, other = (a, b) if outer_holds else (b, a)
-            nested, second, first_option, second_option = self.options(inner)
-            for inner_holds, kept, changed in (
-                (True, second_option, first_option),
-                (False, first_option, second_option),
-            ):
-                merging = nested & (kept == other) & ~self.is_constant(other)
-                if merging.any():
-                    reached = np.where(merging, flag if outer_holds else self.invert(flag), ZERO)
-                    second = np.where(merging, second, ZERO)
-                    merged = self.both(reached, second if inner_holds else self.invert(second))
-                    return self._choose(
-                        *(
-                            np.where(merging, *pair)
-                            for pair in ((merged, flag), (changed, a), (other, b))
-                        )
-                    )
+            nested, second, *options = self.options(inner)
+            changed, kept = options if inner_holds else options[::-1]
+            merging = nested & (kept == other) & ~self.is_constant(other)
+            if merging.any():
+                reached, second = (np.where(merging, each, ZERO) for each in (flag, second))
+                merged = self.both(
+                    reached if outer_holds else self.invert(reached),
+                    second if inner_holds else self.invert(second),
+                )
+                flag, a, b = (
+                    np.where(merging, *pair) for pair in ((merged, flag), (changed, a), (other, b))
+                )
         return self._choose(flag, a, b)
+
+    def assuming_false(self, flags: Refs, refs: Refs) -> Refs:
+        """`refs`, without the selections that these `flags` decide if no instance raises them."""
+        results = np.where(np.isin(refs, flags), ZERO, refs)
+        deciding = self.options(results)[0] & (results > flags.min(initial=2 * self.size))
+        if deciding.any():
+            nodes, places = np.unique(results[deciding], return_inverse=True)
+            old = np.stack(self.options(nodes)[1:])
+            new = self.assuming_false(flags, old)
+            changed = np.any(new != old, axis=0)
+            nodes[changed] = self.select(*new[:, changed])
+            results[deciding] = nodes[places]
+        return results
 
     def options(self, refs: Any) -> tuple[Any, ...]:
         """Where `refs` are selections, and their three operands."""

@@ -51,8 +51,8 @@ class Graph:
         self.blocks = [Block(0)]
         self.branches: list[tuple[int, int]] = []
         """The first block of each, and its end. An inner one comes before the one around it."""
-        self.rare: list[int] = []
-        """The flags of the branches that few instances take."""
+        self.rare: list[Refs] = []
+        """The flags of the branches in this scope that few instances take."""
         self.layers: list[int] = []
         """The first nodes of runs in which none reads another."""
         self._constants: dict[float, int] = {}
@@ -124,10 +124,21 @@ class Graph:
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
         """Code that may be skipped or be stale, so that nothing after it can reuse its nodes."""
-        count = len(self._computed)
+        count, rare = len(self._computed), len(self.rare)
         yield
+        del self.rare[rare:]
         for _ in range(len(self._computed) - count):
             self._computed.popitem()
+
+    @contextlib.contextmanager
+    def branch(self, wanted: Refs) -> Iterator[None]:
+        """Code that runs only if some instance wants it."""
+        test, first = self.end_block(wanted), len(self.blocks) - 1
+        with self.scope():
+            yield
+        self.end_block()
+        test.target = len(self.blocks) - 1
+        self.branches.append((first, test.target))
 
     def _find(self, table: dict[Any, int], keys: list[Any]) -> tuple[slice, np.ndarray]:
         """A new node is set aside for each key, and stays unused if the key has one already."""

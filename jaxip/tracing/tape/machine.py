@@ -19,8 +19,7 @@ LONGEST_WIDE = 25_000  # Operations.
 FEW_INSTANCES = 4  # Up to this many go one after another,
 SINGLE_GROUP, SHORT_GROUP = 8, 4  # with this many operations per step of a long and a short tape.
 HEADER = 2  # A step's operation and target come before its sources.
-# LLVM unrolls a narrow loop if it is light, and then cannot vectorise it.
-LEAST_WEIGHT = 4  # Operands and idle multiplications that make it heavy enough.
+BALLAST = 4  # Pairs of operations.
 WINDOWS = lax.GatherDimensionNumbers((1,), (), (0,))
 Index = np.uint32  # XLA checks a signed index twice.
 
@@ -63,14 +62,13 @@ class Machine(NamedTuple):
         return memory, outputs.reshape(-1, width)
 
     def _execute(self, memory: Array, steps: Array, blocks: Array) -> Array:
-        # A zero and a one that no compiler can see through.
-        neutral = memory[0], memory[self.width]
+        one = memory[self.width]  # No compiler can see through this.
         cases = [functools.partial(self._compute, each) for each in self.tape.operations]
 
         def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             number, memory = carry
             kind, target = (_entries(steps, number, column, 1)[0] for column in range(HEADER))
-            rows = lax.switch(kind.astype(np.int32), cases, memory, steps, number, neutral)
+            rows = lax.switch(kind.astype(np.int32), cases, memory, steps, number, one)
             # Flat, the copy is long enough to be vectorised.
             return number + 1, lax.dynamic_update_slice_in_dim(memory, rows.ravel(), target, 0)
 
@@ -86,7 +84,7 @@ class Machine(NamedTuple):
         return while_loop(lambda carry: carry[0] < len(blocks), block, first)[1]
 
     def _compute(
-        self, operation: Operation, memory: Array, steps: Array, number: Array, neutral: Any
+        self, operation: Operation, memory: Array, steps: Array, number: Array, one: Array
     ) -> Array:
         group = self.tape.sources.shape[-1]
 
@@ -96,16 +94,23 @@ class Machine(NamedTuple):
                 memory, places[:, None], WINDOWS, (self.width,), mode="promise_in_bounds"
             )
 
-        operands, (zero, one) = list(map(operand, range(operation.arity))), neutral
-        if self.width == 1:
-            return operation.run(*operands)
-        if SELECT.name in operation.name:
+        operands = list(map(operand, range(operation.arity)))
+        if self.width > 1 and SELECT.name in operation.name:
             # LLVM would turn a choice between two loads into a load of one entry at a time.
             operands[1::2] = [rows * one for rows in operands[1::2]]
         rows = operation.run(*operands)
-        for _ in range(LEAST_WEIGHT - operation.arity if self.width == NARROW else 0):
-            rows = rows * one - zero
-        return rows
+        return _with_ballast(rows) if self.width == NARROW else rows
+
+
+def _with_ballast(rows: Array) -> Array:
+    """`rows`, by a loop that looks heavy. LLVM would unroll a light one, and not vectorise it.
+
+    The ballast depends only on the position in a row, so it folds away once the loop is vectorised.
+    """
+    position = lax.broadcasted_iota(rows.dtype, rows.shape, 1)
+    for _ in range(BALLAST):
+        position = lax.abs(position - 0.5)
+    return lax.select(position < NARROW, rows, position)
 
 
 def _entries(table: Array, row: Array, column: int, count: int) -> Array:

@@ -7,7 +7,7 @@ from scipy.sparse import csgraph
 from jaxip.tracing.tape.fusion import NO_OPERATION, Nodes
 
 STRIDE = 32  # Operations that are released at once.
-MOST_WAITING = 64  # Groups' worth of operations, beyond which a step goes ahead half empty.
+MOST_WAITING = 1024  # Groups' worth of operations, beyond which a step goes ahead half empty.
 
 
 def _graph(sources: np.ndarray, targets: np.ndarray, size: int) -> sparse.csr_array:
@@ -33,6 +33,9 @@ def sink(
     entrances = np.repeat(np.arange(count, dtype=np.int32)[:, None], count, axis=1)
     for first, end in branches:
         entrances[:first, first:end] = first
+    for first, end in branches:
+        # What is in a branch stays there, since a later one may be taken more often.
+        entrances[first:end, end:] = np.arange(first, end)[:, None]
     earliest, latest = np.full(len(blocks), count - 1, np.int32), np.zeros(len(blocks), np.int32)
     np.minimum.at(earliest, tests, np.arange(count, dtype=np.int32))
     np.maximum.at(latest, tests, np.arange(count, dtype=np.int32))

@@ -4,10 +4,9 @@ All instances compute everything. A branch is skipped if no live instance takes 
 none wants another trip, and selections keep each instance's own results.
 """
 
-import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -162,21 +161,9 @@ class Unroller(NamedTuple):
     def only_if(self, flag: Refs, compute: Callable[["Unroller"], list[Refs]]) -> list[Refs]:
         """Results that are meaningful only for the instances that raise the flag."""
         taking = self._replace(live=self.algebra.both(self.live, flag))
-        first = len(self.algebra.blocks)
-        with self._skipping(taking.live):
+        with self.algebra.branch(taking.live):
             # A negation that the caller made of these would be computed even when they are not.
-            results = [self.algebra.plain(np.asarray(refs)) for refs in compute(taking)]
-        self.algebra.branches.append((first, len(self.algebra.blocks) - 1))
-        return results
-
-    @contextlib.contextmanager
-    def _skipping(self, wanted: Refs) -> Iterator[None]:
-        """Code that runs only if some instance wants it."""
-        test = self.algebra.end_block(wanted)
-        with self.algebra.scope():
-            yield
-        self.algebra.end_block()
-        test.target = len(self.algebra.blocks) - 1
+            return [self.algebra.plain(np.asarray(refs)) for refs in compute(taking)]
 
     def _branch(self, params: dict[str, Any], inputs: list[Refs]) -> list[Refs]:
         algebra, body = self.algebra, params["body"]
@@ -188,7 +175,8 @@ class Unroller(NamedTuple):
             return otherwise
         else:
             results = self.only_if(flag, lambda taking: taking.call(body, operands))
-            algebra.rare.append(int(flag))
+            flag = algebra.both(self.live, flag)
+            algebra.rare.append(flag)
         return unflatten(algebra.select(flag, flatten(results), flatten(otherwise)), otherwise)
 
     def _cond(self, params: dict[str, Any], inputs: list[Refs]) -> list[Refs]:
@@ -262,28 +250,22 @@ class Unroller(NamedTuple):
         algebra = self.algebra
         leaving = algebra.end_block(live)
         with algebra.scope():
-            results = flatten(trip(self._replace(live=live)))
-            self._store_rare_apart(cells, algebra.plain(algebra.select(live, results, cells)))
+            outer = len(algebra.rare)
+            results = algebra.select(live, flatten(trip(self._replace(live=live))), cells)
+            self._store_either(cells, results, algebra.rare[outer:])
         algebra.end_block(ZERO, head)
         leaving.target = len(algebra.blocks) - 1
 
-    def _store_rare_apart(self, cells: Refs, sources: Refs) -> None:
-        """Store the usual values, and then those from each branch that some instance took."""
-        algebra, later = self.algebra, []
-        masked, masks, usual, others = algebra.options(sources)
-        masked &= (others == cells) & ~np.isin(masks, cells)
-        masks, usual = np.where(masked, masks, ONE), np.where(masked, usual, sources)
-        for flag in reversed(algebra.rare):
-            selected, flags, rare, otherwise = algebra.options(usual)
-            # By then, the cells no longer hold what the branch read.
-            taken = selected & (flags == flag) & ~np.isin(rare, cells) & (flag not in cells)
-            if taken.any():
-                later.append((np.int32(flag), np.where(taken, masks, ZERO), rare))
-                usual = np.where(taken, otherwise, usual)
-        algebra.store(cells, algebra.select(masks, usual, cells))
-        for raised, wanted, rare in reversed(later):
-            with self._skipping(algebra.both(self.live, raised)):
-                algebra.store(cells, algebra.select(algebra.both(wanted, raised), rare, cells))
+    def _store_either(self, cells: Refs, sources: Refs, rare: list[Refs]) -> None:
+        """Store `sources`, by a shorter way if no instance has raised one of the `rare` flags."""
+        algebra = self.algebra
+        usual = algebra.assuming_false(np.array(rare, np.int32), sources)
+        if np.array_equal(usual, sources):
+            return algebra.store(cells, algebra.plain(sources))
+        raised = algebra.apply(CROWD, functools.reduce(algebra.either, rare))
+        for wanted, values in ((raised, sources), (algebra.invert(raised), usual)):
+            with algebra.branch(wanted):
+                algebra.store(cells, algebra.plain(values))
 
     def _scan(self, params: dict[str, Any], inputs: list[Refs]) -> list[Refs]:
         (first, last), body, length = carry_span(params), params["jaxpr"], params["length"]
