@@ -35,11 +35,11 @@ T = TypeVar("T")
 Traceable = Problem | Shared
 
 # A solve is hundreds of small kernels. XLA's older CPU emitter compiles them three times faster,
-# and its own loops sum faster than the library that it would call.
+# and its own loops sum faster than the library that it would call, which keeps matrix products.
 # Only an outermost `jit` may choose.
 CPU_COMPILER_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 
 

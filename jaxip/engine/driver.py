@@ -134,7 +134,8 @@ class Driver:
         )
         following = recovery.record(decision, following._replace(log=log), stepped)
         following = self._intervene(decision, context, local, state, following, stepped)
-        return rarely(~following.running, lambda: following._replace(iterate=state.iterate), following)
+        at_the_tested_point = functools.partial(following._replace, iterate=state.iterate)
+        return rarely(~following.running, at_the_tested_point, following)
 
     def _intervene(
         self,

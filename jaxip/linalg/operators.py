@@ -1,18 +1,18 @@
 """Matrices, known by their products or by their entries."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxip.tracing import triangles
 from jaxip.tracing.loops import varying
 
 FUSED_PRODUCT_ENTRIES = 4096  # Below this, a fused multiply and sum beats a BLAS call.
-LARGEST_MIRRORED = 64
 
 
 class Operator(Protocol):
@@ -55,11 +55,8 @@ class DenseMatrix(NamedTuple):
         basis = varying(jnp.eye(rows if by_rows else columns, dtype=linear_map.dtype))
         if by_rows:
             return cls(jax.vmap(linear_map.transpose_times)(basis))
-        entries = jax.vmap(linear_map.times, out_axes=1)(basis)
-        if linear_map.symmetric and rows <= LARGEST_MIRRORED:
-            # One triangle serves both, so that a tape computes only that.
-            entries = jnp.where(np.tri(rows, dtype=bool), entries, entries.T)
-        return cls(entries)
+        entries = functools.partial(jax.vmap(linear_map.times, out_axes=1), basis)
+        return cls(triangles.symmetric(entries) if linear_map.symmetric else entries())
 
     def times(self, vector: Array) -> Array:
         if self.entries.size > FUSED_PRODUCT_ENTRIES:

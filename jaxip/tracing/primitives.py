@@ -80,6 +80,28 @@ def bind(equation: Equation, arrays: Sequence[Any], **changes: Any) -> list[Arra
     return outputs if equation.primitive.multiple_results else [outputs]
 
 
+def evaluate(
+    closed: Any,
+    inputs: Sequence[Any],
+    rule: Callable[[Equation, list[Any]], Sequence[Any]],
+    lift: Callable[[Any], Any] | None = None,
+) -> list[Any]:
+    """Run a traced function on values of any kind. `lift` makes one of a constant."""
+    jaxpr, constants = opened(closed)
+    given = [*(map(lift, constants) if lift else constants), *inputs]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+    def read(atom: Any) -> Any:
+        if not isinstance(atom, Literal):
+            return known[atom]
+        return lift(np.asarray(atom.val, atom.aval.dtype)) if lift else atom.val
+
+    for equation in jaxpr.eqns:
+        outputs = rule(equation, list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
 def carry_span(params: dict[str, Any]) -> tuple[int, int]:
     """Where the carry begins and ends among a scan's inputs. JAX has recorded this in two ways."""
     if "ft_in" in params:

@@ -2,15 +2,14 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from jaxip.tracing.primitives import Equation, bind, opened, uses
+from jaxip.tracing.primitives import Equation, bind, evaluate, opened, uses
 
 LONGEST = 16
 COMBINE = {
@@ -25,22 +24,9 @@ OPENED = ("branch", "cond", "jit", "scan", "while")
 
 def spelled_out(closed: Any) -> Any:
     """The same traced function, with its short reductions as chains of operations."""
-    jaxpr, constants = opened(closed)
-    types = [var.aval for var in jaxpr.invars]
-    new = jax.make_jaxpr(functools.partial(_evaluate, jaxpr, constants))(*types)
+    types = [var.aval for var in opened(closed)[0].invars]
+    new = jax.make_jaxpr(lambda *inputs: evaluate(closed, inputs, _equation))(*types)
     return new if isinstance(closed, ClosedJaxpr) else new.jaxpr
-
-
-def _evaluate(jaxpr: Jaxpr, constants: Sequence[Any], *inputs: Array) -> list[Array]:
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        outputs = _equation(equation, list(map(read, equation.invars)))
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
 
 
 def _equation(equation: Equation, inputs: list[Array]) -> list[Array]:

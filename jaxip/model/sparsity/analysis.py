@@ -14,7 +14,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 from scipy import sparse
 
 from jaxip.model.sparsity.folding import fold
@@ -31,7 +30,7 @@ from jaxip.model.sparsity.values import (
     union,
 )
 from jaxip.tracing.moves import positions
-from jaxip.tracing.primitives import Equation, carry_span, opened
+from jaxip.tracing.primitives import Equation, carry_span, evaluate
 
 CALLS = {
     "jit": "jaxpr",
@@ -64,21 +63,7 @@ def _known(value: Any) -> Value:
 
 
 def _evaluate(closed: Any, inputs: Sequence[Value]) -> list[Value]:
-    jaxpr, constants = opened(closed)
-    values = dict(
-        zip(jaxpr.constvars + jaxpr.invars, [*map(_known, constants), *inputs], strict=True)
-    )
-
-    def read(atom: Any) -> Value:
-        kind = atom.aval
-        return (
-            _known(np.asarray(atom.val, kind.dtype)) if isinstance(atom, Literal) else values[atom]
-        )
-
-    for equation in jaxpr.eqns:
-        outputs = _equation(equation, [read(atom) for atom in equation.invars])
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    return evaluate(closed, inputs, _equation, _known)
 
 
 def _equation(equation: Equation, inputs: list[Value]) -> list[Value]:

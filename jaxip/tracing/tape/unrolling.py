@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
 from jaxip.tracing import branches, moves
-from jaxip.tracing.primitives import MOVES, Equation, bind, carry_span, is_foldable, opened
+from jaxip.tracing.primitives import MOVES, Equation, bind, carry_span, evaluate, is_foldable
 from jaxip.tracing.tape.algebra import Algebra
 from jaxip.tracing.tape.graph import ONE, ZERO, Refs, Unsuitable
 from jaxip.tracing.tape.operations import CROWD
@@ -80,22 +80,14 @@ class Unroller(NamedTuple):
     quorum: Any
 
     def call(self, closed: Any, inputs: Sequence[Refs]) -> list[Refs]:
-        jaxpr, constants = opened(closed)
-        known = dict(zip(jaxpr.constvars, map(self.constant, constants), strict=True))
-        known.update(zip(jaxpr.invars, inputs, strict=True))
+        def in_shape(equation: Equation, operands: list[Refs]) -> list[Refs]:
+            pairs = zip(self._equation(equation, operands), equation.outvars, strict=True)
+            return [
+                refs if refs.shape == var.aval.shape else np.broadcast_to(refs, var.aval.shape)
+                for refs, var in pairs
+            ]
 
-        def read(atom: Any) -> Refs:
-            kind = atom.aval
-            if isinstance(atom, Literal):
-                return self.constant(np.asarray(atom.val, kind.dtype))
-            return known[atom]
-
-        for equation in jaxpr.eqns:
-            outputs = self._equation(equation, [read(atom) for atom in equation.invars])
-            for var, refs in zip(equation.outvars, outputs, strict=True):
-                shape = var.aval.shape
-                known[var] = refs if refs.shape == shape else np.broadcast_to(refs, shape)
-        return [read(atom) for atom in jaxpr.outvars]
+        return evaluate(closed, inputs, in_shape, self.constant)
 
     def constant(self, value: Any) -> Refs:
         if isinstance(value, jax.core.Tracer) or not _is_real(jnp.result_type(value)):
