@@ -42,7 +42,8 @@ def factor(
     free, plan = rarely(context.stationary | context.restoring, unusual, usual)
     if isinstance(source, GaussNewton):
         plan = plan._replace(diagonal=plan.diagonal + _marquardt(context, iterate))
-    weights, exactly = (context.objective_weight, plan.multipliers), state.progress.crawling
+    weights = context.objective_weight, plan.multipliers
+    exactly = state.progress.has_levelled(test.errors.objective)
     lagrangian = Lagrangian(model, iterate.primal, *weights, free, exactly | context.stationary)
     hessian = source.operator(lagrangian, state.secants.memory)
     stiffness = hessian.row_sizes(sizes.of_variables(lagrangian.x))

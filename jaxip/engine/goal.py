@@ -57,7 +57,6 @@ def choose(
         restoration=phase,
         # The shifts of a jammed solve are huge, and would take many iterations to decay.
         shift_guess=jnp.where(switched, 0.0, state.shift_guess),
-        progress=select(test.finite, state.progress.paced(errors), state.progress),
         estimate_multipliers=flag(False),
         tentative=state.tentative & ~switched,
         stats=tally(state.stats, factorizations=estimate),

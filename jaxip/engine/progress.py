@@ -18,7 +18,7 @@ ASTRAY_PATIENCE = 100  # Likewise, while no point is acceptable. Each restart ad
 STALL_PATIENCE = 8  # Iterations in a row that move nothing.
 NO_MOVE = 4.0  # In units of rounding error.
 SURELY = 4.0  # Times the uncertainty of the objective.
-LITTLE_GAIN, SLOW_RATE = 1e-3, 0.1
+LITTLE_GAIN = 1e-3
 UNBOUNDED_OBJECTIVE = 1e20
 DIVERGED_POINT = 1e15
 DIVERGED_OBJECTIVE = 1e10
@@ -58,27 +58,17 @@ class Progress(NamedTuple):
     """Iterations in a row that moved nothing."""
     restarts: Array
     last_objective: Array
-    last_error: Array
-    crawling: Array
-    """The last step did little for the objective, and little for the error."""
 
     @classmethod
     def at(cls, iterate: Iterate, scales: Scales, stiffness: Array) -> "Progress":
         worst, zero = scalar(jnp.inf, iterate.primal), count(0)
         none = Record(iterate, scales, stiffness, worst, worst, worst, worst, worst)
-        return cls(none, worst, zero, zero, zero, worst, worst, flag(False))
+        return cls(none, worst, zero, zero, zero, worst)
 
     def restarted(self) -> "Progress":
         lowest = jnp.full_like(self.lowest_error, jnp.inf)
         zero = count(0)
         return self._replace(lowest_error=lowest, idle=zero, still=zero, restarts=self.restarts + 1)
-
-    def paced(self, errors: Errors) -> "Progress":
-        """Take note of what the last step did."""
-        objective, error = errors.objective, errors.total
-        level = jnp.abs(self.last_objective - objective) <= LITTLE_GAIN * jnp.abs(objective)
-        crawling = level & (error > SLOW_RATE * self.last_error)
-        return self._replace(last_objective=objective, last_error=error, crawling=crawling)
 
     def observe(self, new: Record, error: Array, optimizing: Array, tol: Array) -> "Progress":
         """Take note of a new iterate. In restoration, its multipliers say nothing of optimality."""
@@ -89,10 +79,15 @@ class Progress(NamedTuple):
         advanced = descended | (better & (self.best.error > acceptable))
         advanced |= error < self.lowest_error / 2
         return self._replace(
+            last_objective=new.objective,
             best=select(better, new, self.best),
             lowest_error=jnp.where(advanced, error, self.lowest_error),
             idle=count(jnp.where(advanced, 0, self.idle + 1)),
         )
+
+    def has_levelled(self, objective: Array) -> Array:
+        """Whether the last step did little for the objective."""
+        return jnp.abs(self.last_objective - objective) <= LITTLE_GAIN * jnp.abs(objective)
 
     def rules_out(self, point: Record | Errors, tol: Array) -> Array:
         """A restart is for a better point. What it finds higher up may be a mere plateau."""

@@ -1,13 +1,15 @@
 """The Gauss-Newton matrix of a sum of squares, with the true Hessian to fall back on."""
 
 import dataclasses
-import functools
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxip.linalg.operators import Operator
 from jaxip.model import derivatives
+from jaxip.model.derivatives import Function, Mode
 from jaxip.model.hessians.base import Exact, Lagrangian
 from jaxip.model.program import Traced
 from jaxip.tracing.branches import rarely
@@ -26,16 +28,26 @@ class GaussNewton(Exact):
     def operator(self, lagrangian: Lagrangian, memory: Any) -> Operator:
         plain, scales = lagrangian.in_user_units(), lagrangian.model.form.scales
         model, program = plain.model, plain.model.program
-        _, slopes = lagrangian.model.fit(self.residuals, lagrangian.x)
-
-        def on_rows(x: Array) -> Array:
-            return derivatives.gradient(model.rows, x, plain.multipliers, program.rows.mode)[1]
-
-        of_rows = derivatives.hessian(on_rows, plain.x, program.mode)
+        values, slopes = lagrangian.model.fit(self.residuals, lagrangian.x)
         weight = plain.objective_weight * scales.objective
+
+        def curvature(function: Function, weights: Array, mode: Mode) -> Function:
+            def gradient(x: Array) -> Array:
+                return derivatives.gradient(function, x, weights, mode)[1]
+
+            return derivatives.hessian(gradient, plain.x, program.mode)
+
+        def exact() -> Operator:
+            def residuals(x: Array) -> Array:
+                return self.residuals(model.parameters, model.unscaled(x))
+
+            rest = curvature(residuals, values, program.objective.mode)
+            held = lagrangian.hold(lambda vector: weight * rest(vector), scales.variables)
+            return jax.tree.map(jnp.add, approximation, held)
+
+        of_rows = curvature(model.rows, plain.multipliers, program.rows.mode)
         approximation = lagrangian.hold(
             lambda vector: weight * slopes.transpose_times(slopes.times(vector)) + of_rows(vector),
             scales.variables,
         )
-        exact = functools.partial(super().operator, lagrangian, memory)
         return rarely(lagrangian.exactly, exact, approximation)

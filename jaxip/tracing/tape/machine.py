@@ -18,7 +18,7 @@ MOST_FOR_NARROW = 512  # Instances.
 LONGEST_WIDE = 25_000  # Operations.
 FEW_INSTANCES = 4  # Up to this many go one after another,
 SINGLE_GROUP, SHORT_GROUP = 16, 4  # with this many operations per step of a long and a short tape.
-HEADER = 2  # A step's operation and target come before its sources.
+HEADER = 3  # Before a step's sources: where the next begins, its operation and its target.
 BALLAST = 4  # Pairs of operations.
 WINDOWS = lax.GatherDimensionNumbers((1,), (), (0,))
 Index = np.uint32  # XLA checks a signed index twice.
@@ -40,10 +40,15 @@ class Machine(NamedTuple):
             width, group = 1, SINGLE_GROUP if listing.size > LONGEST_WIDE else SHORT_GROUP
         return cls(assemble(listing, group), width, dtype)
 
+    @property
+    def rows(self) -> int:
+        """For one instance a power of two, so that a mask can replace XLA's check of each place."""
+        return 1 << self.tape.rows.bit_length() if self.width == 1 else self.tape.rows
+
     def blank(self) -> Array:
         # The barrier keeps XLA from folding the memory into a constant.
         constants = lax.optimization_barrier(jnp.asarray(self.tape.constants, self.dtype))
-        rows = jnp.pad(constants, (0, self.tape.rows - constants.size))
+        rows = jnp.pad(constants, (0, self.rows - constants.size))
         return varying(jnp.repeat(rows, self.width))
 
     def run(self, memory: Array, inputs: Array) -> tuple[Array, Array]:
@@ -52,44 +57,55 @@ class Machine(NamedTuple):
         memory = lax.dynamic_update_slice_in_dim(
             memory, inputs.ravel(), tape.inputs.start * width, 0
         )
-        sources = tape.sources[:, : max(each.arity for each in tape.operations)]
-        places = np.column_stack([tape.targets, sources.reshape(len(sources), -1)]) * width
-        steps = np.column_stack([tape.kinds, places]).astype(Index)
-        blocks = (tape.blocks * [1, 1, width, 1]).astype(Index)
-        tables = lax.optimization_barrier((steps, blocks))
+        tables = lax.optimization_barrier(self._tables())
         memory = kernels.as_one(lambda: self._execute(memory, *tables))
         outputs = memory[tape.outputs.start * width : tape.outputs.stop * width]
         return memory, outputs.reshape(-1, width)
+
+    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """The steps end to end, each with only the sources that it reads, and the blocks."""
+        tape, width = self.tape, self.width
+        arities = np.array([each.arity for each in tape.operations])[tape.kinds]
+        lengths = HEADER + arities * tape.sources.shape[-1]
+        starts = np.append(0, np.cumsum(lengths))
+        places = np.column_stack([tape.targets, tape.sources.reshape(len(lengths), -1)]) * width
+        steps = np.column_stack([starts[1:], tape.kinds, places])
+        steps = steps[np.arange(steps.shape[1]) < lengths[:, None]]
+        blocks = np.hstack([starts[tape.blocks[:, :2]], tape.blocks[:, 2:] * [width, 1]])
+        return steps.astype(Index), blocks.ravel().astype(Index)
 
     def _execute(self, memory: Array, steps: Array, blocks: Array) -> Array:
         one = memory[self.width]  # No compiler can see through this.
         cases = [functools.partial(self._compute, each) for each in self.tape.operations]
 
+        count, columns = self.tape.blocks.shape
+
         def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            number, memory = carry
-            kind, target = (_entries(steps, number, column, 1)[0] for column in range(HEADER))
-            rows = lax.switch(kind.astype(np.int32), cases, memory, steps, number, one)
+            start, memory = carry
+            end, kind, target = (_entries(steps, start + Index(i), 1)[0] for i in range(HEADER))
+            rows = lax.switch(kind.astype(np.int32), cases, memory, steps, start, one)
             # Flat, the copy is long enough to be vectorised.
-            return number + 1, lax.dynamic_update_slice_in_dim(memory, rows.ravel(), target, 0)
+            return end, lax.dynamic_update_slice_in_dim(memory, rows.ravel(), target, 0)
 
         def block(carry: tuple[Any, Array]) -> tuple[Any, Array]:
             number, memory = carry
-            first, end, test, target = _entries(blocks, number, 0, blocks.shape[1])
+            first, end, test, target = _entries(blocks, number * Index(columns), columns)
             _, memory = while_loop(lambda carry: carry[0] < end, step, (first, memory))
             passed = jnp.any(lax.dynamic_slice_in_dim(memory, test, self.width) != 0)
             return jnp.where(passed, number + 1, target), memory
 
         first: tuple[Any, Array] = Index(0), memory
         # The tape jumps back only as the loops of its function do.
-        return while_loop(lambda carry: carry[0] < len(blocks), block, first)[1]
+        return while_loop(lambda carry: carry[0] < count, block, first)[1]
 
     def _compute(
-        self, operation: Operation, memory: Array, steps: Array, number: Array, one: Array
+        self, operation: Operation, memory: Array, steps: Array, start: Array, one: Array
     ) -> Array:
         group = self.tape.sources.shape[-1]
 
         def operand(position: int) -> Array:
-            places = _entries(steps, number, HEADER + position * group, group)
+            places = _entries(steps, start + Index(HEADER + position * group), group)
+            places = places & Index(self.rows - 1) if self.width == 1 else places
             return lax.gather(
                 memory, places[:, None], WINDOWS, (self.width,), mode="promise_in_bounds"
             )
@@ -113,5 +129,5 @@ def _with_ballast(rows: Array) -> Array:
     return lax.select(position < NARROW, rows, position)
 
 
-def _entries(table: Array, row: Array, column: int, count: int) -> Array:
-    return lax.dynamic_slice(table, (row, Index(column)), (1, count))[0]
+def _entries(table: Array, first: Array, count: int) -> Array:
+    return lax.dynamic_slice(table, (first,), (count,))
