@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxip.model import inputs
 from jaxip.model.inputs import Stack, is_array, is_stack
 from jaxip.solution import Solution
 from jaxip.tracing.arrays import PyTree
@@ -40,14 +41,16 @@ def solve(solve_first: Callable[[PyTree, Any], Solution], operands: PyTree, tota
         count = np.int32(min(capacity, total - first))
         return solve_first(jax.tree.map(cut, operands, is_leaf=is_stack), count)
 
-    def joined(*leaves: Any) -> Any:
-        if not is_array(leaves[0]):
-            return leaves[0]
-        last = np.asarray(leaves[-1])[: total - firsts[-1]]
-        return jax.device_put(np.concatenate([*leaves[:-1], last]))
+    def joined(*leaves: Any) -> np.ndarray:
+        return np.concatenate([*leaves[:-1], np.asarray(leaves[-1])[: total - firsts[-1]]])
 
     firsts = range(0, total, capacity)
-    return chunk(0) if total == capacity else jax.tree.map(joined, *map(chunk, firsts))
+    if total == capacity:
+        return chunk(0)
+    chunks = list(map(chunk, firsts))
+    arrays, skeleton = inputs.split(chunks[0], is_array)
+    later = [inputs.split(each, is_array)[0] for each in chunks[1:]]
+    return skeleton.fill(jax.device_put(list(map(joined, arrays, *later))))
 
 
 def _capacity(operands: PyTree, total: int) -> int:

@@ -173,7 +173,9 @@ def _solve_in_slots(
 
     example = jax.tree.map(one, stacked, flags)
     driver, instance = compilation.set_up(problem, layout, example, settings, batched=True)
-    routine, runner = driver.routine(varying(instance)), compilation.runner(driver)
+    eager = extras.wanted is not None or settings.max_time is not None
+    routine = driver.routine(varying(instance), differentiable=not eager)
+    runner = compilation.runner(driver)
     batched = jax.tree.map(lambda _: False, instance)
     captured = instance.parameters[len(stacked.arguments) :]
     instance = instance._replace(parameters=[*stacked.arguments, *captured])
@@ -184,7 +186,7 @@ def _solve_in_slots(
         batched = batched._replace(start=jax.tree.map(lambda _: True, instance.start))
     extras = extras._replace(deadline=Deadline.of(instance))
     run = functools.partial(runner.run, routine, batched=batched, extras=extras)
-    if extras.wanted is not None or extras.deadline:  # The call is eager, and needs no derivative.
+    if eager:
         return relabelled(run(instance), instance).solution(driver.program)
     rule = functools.partial(sensitivity.tangent, driver, runner.call)
     width = runner.width(_size(stacked, flags), jax.default_backend() == "cpu")

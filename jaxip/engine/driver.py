@@ -52,10 +52,14 @@ class Driver:
     solver_for_derivatives: Callable[[], LinearSolver]
     logger: Logger
 
-    def routine(self, example: Instance) -> Routine:
+    def routine(self, example: Instance, differentiable: bool = True) -> Routine:
+        def finish(instance: Instance, state: State) -> Outcome:
+            outcome = self.finish(instance, state)
+            return outcome if differentiable else outcome.without_derivatives()
+
         # Every iteration counts toward `max_iter` or reaches a verdict, so the loop is bounded.
         return Routine.of_loop(
-            self.start, lambda state: state.running, self.advance, self.finish, example
+            self.start, lambda state: state.running, self.advance, finish, example
         )
 
     def start(self, instance: Instance) -> State:

@@ -1,6 +1,6 @@
 """The result of a solve as flat arrays, and its translation into a `Solution`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -33,6 +33,11 @@ class Outcome(NamedTuple):
     stats: Stats
     history: History | None
     notes: Array
+
+    def without_derivatives(self) -> "Outcome":
+        """Less what only they need, which a batch would store for every instance."""
+        nothing: Any = None
+        return self._replace(gaps=nothing, firmness=nothing, scales=nothing)
 
     def solution(self, program: Program) -> Solution:
         """Give the flat arrays the user's structure. They may have a leading batch axis."""
