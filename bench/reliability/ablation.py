@@ -11,7 +11,6 @@ import functools
 import shutil
 import sys
 import tempfile
-import tomllib
 from concurrent import futures
 from pathlib import Path
 
@@ -19,22 +18,10 @@ import numpy as np
 
 from bench import jobs, tables
 from bench.reliability import counts
+from bench.reliability.variants import GROUPS, edited
 
-GROUPS = tomllib.loads(Path(__file__).with_name("variants.toml").read_text())
 LARGEST = 32  # Variables and rows. One shared compilation serves them all.
 MAX_ITER = 300
-
-
-def edited(edits):
-    """The new text of each file that `edits` change, by its path in the package."""
-    texts = {}
-    for module, old, new in edits:
-        path = Path(*module.split(".")).with_suffix(".py")
-        text = texts.get(path) or (jobs.ROOT / "jaxip" / path).read_text()
-        if text.count(old) != 1:
-            raise ValueError(f"{module} has {old!r} {text.count(old)} times.")
-        texts[path] = text.replace(old, new)
-    return texts
 
 
 @functools.cache

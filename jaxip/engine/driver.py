@@ -118,7 +118,7 @@ class Driver:
         # Factor the matrix that the method asks for.
         iterate, carried, plan = self.method.prepare(context, current.iterate, current.method)
         factored = factoring.factor(self.hessian, context, current, plan, test, settings)
-        test = stopping.reviewed(test, state, factored, settings.tol)
+        test = stopping.reviewed(test, model, local, state, factored, settings.tol)
         current = current.having_seen(state, test.errors, test.finite, settings.tol)
 
         # Let the method solve with it, and search for the next point.

@@ -14,11 +14,9 @@ from jaxip.methods.parts import barrier, newton
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Plan
 from jaxip.model.hessians.base import Hessian, Lagrangian
-from jaxip.model.hessians.gauss_newton import GaussNewton
 from jaxip.tracing.arrays import epsilon, flag, scalar, select, tiny
 from jaxip.tracing.branches import rarely
 
-DAMPING = 0.1
 NO_EFFECT = 0.75  # On a fit, as a power of the rounding error beside its sum of squares.
 
 
@@ -40,8 +38,8 @@ def factor(
         return select(context.stationary, (free, check), damped)
 
     free, plan = rarely(context.stationary | context.restoring, unusual, usual)
-    if isinstance(source, GaussNewton):
-        plan = plan._replace(diagonal=plan.diagonal + _marquardt(context, iterate))
+    if source.damping:
+        plan = plan._replace(diagonal=plan.diagonal + _marquardt(context, iterate, source.damping))
     weights = context.objective_weight, plan.multipliers
     exactly = state.progress.has_levelled(test.errors.objective)
     lagrangian = Lagrangian(model, iterate.primal, *weights, free, exactly | context.stationary)
@@ -68,7 +66,7 @@ def factor(
     return Factored(kkt, stiffness, smooth, plateau, minimum, source)
 
 
-def _marquardt(context: Context, iterate: Iterate) -> Array:
+def _marquardt(context: Context, iterate: Iterate, share: float) -> Array:
     """Damping that keeps a fit's step near each variable's size, and vanishes with the net force.
 
     Undamped, a parameter with a weak effect leaps to where it has none, and stays there.
@@ -76,7 +74,7 @@ def _marquardt(context: Context, iterate: Iterate) -> Array:
     size = sizes.of_variables(iterate.primal)
     work = largest(barrier.stationarity(context, iterate) * size)
     variables = jnp.arange(size.size) < context.model.program.variables
-    return jnp.where(variables & ~context.stationary, DAMPING * work / size**2, 0.0)
+    return jnp.where(variables & ~context.stationary, share * work / size**2, 0.0)
 
 
 def _on_plateau(context: Context, state: State, stiffness: Array) -> Array:

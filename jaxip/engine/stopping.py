@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.engine import diagnosis, optimality, progress, second_order
+from jaxip.engine import diagnosis, excuses, optimality, progress, second_order
 from jaxip.engine.confirmation import confirm
 from jaxip.engine.diagnosis import NONE
 from jaxip.engine.optimality import Errors
@@ -24,7 +24,6 @@ from jaxip.tracing.branches import rarely
 MAX_RESTARTS = 2  # From dead ends.
 MAX_ESCAPES = 10  # Steps away from stationary points.
 MAX_RETREATS = 20  # Halvings in a row of a step that led to a NaN derivative.
-STALE = 10.0  # Times the stiffness here.
 
 
 class Test(NamedTuple):
@@ -66,13 +65,15 @@ def first_order(model: Model, local: Linearization, state: State, settings: Sett
     return Test(errors, finite, converged, diverged)
 
 
-def reviewed(test: Test, state: State, factored: Factored, tol: Array) -> Test:
-    """`test`, with no error excused as rounding if the last point was far stiffer than this one."""
+def reviewed(
+    test: Test, model: Model, local: Linearization, state: State, factored: Factored, tol: Array
+) -> Test:
+    """`test`, with no error excused as rounding by a curvature that is not there."""
     errors, acceptable = test.errors, ACCEPTABLE * tol
 
     def reconsidered() -> Array:
-        stale = jnp.any(state.stiffness > STALE * jnp.maximum(factored.stiffness, errors.applied))
-        return jnp.where(stale, errors.total, errors.beyond_rounding)
+        void = excuses.are_void(model, local, state, errors, factored.stiffness)
+        return jnp.where(void, errors.total, errors.beyond_rounding)
 
     excused = (errors.beyond_rounding <= acceptable) & (errors.total > acceptable)
     error = rarely(excused, reconsidered, errors.beyond_rounding)

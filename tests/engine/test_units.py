@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxip import Problem, Status, solve
+from jaxip import LeastSquares, Problem, Status, solve, solve_batch
 from tests.problems import HS71_START, HS71_X, close
 
 SOFT_LIMIT = Problem(
@@ -114,3 +114,20 @@ def test_scales_of_a_far_start_are_revised():
     solution = solve(problem, np.array([60.0, 3]))
     assert solution.status == Status.SUCCESS
     close(solution.x, [1e-3, 2], 1e-8)
+
+
+def beside_a_wall(x, weight):
+    return jnp.stack([x - 3, weight * jnp.minimum(x - 1, 0)])
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [LeastSquares(beside_a_wall), Problem(lambda *a: jnp.sum(beside_a_wall(*a) ** 2) / 2)],
+    ids=["fit", "problem"],
+)
+def test_the_curvature_of_a_wall_excuses_no_slope_at_its_foot(problem):
+    weights = 10.0 ** np.arange(6, 26, 2)
+    for max_iter in (1, 2, 3, 300):
+        batch = solve_batch(problem, 0.5, weights, in_axes=(None, 0), max_iter=max_iter)
+        close(batch.x[batch.success], 3)
+    assert batch.success.all()

@@ -43,6 +43,7 @@ def at_least_one_trip(a):
 
 FUNCTIONS = {
     "signs": lambda a: (-a[0] - a[1], a[0] / -a[1], jnp.maximum(-a, a[0]), abs(-a), -2 * -a + 0),
+    "constant divisors": lambda a: (a / np.array([2, -0.25, 3, 2.0**-700]), a / np.inf, a[0] / 1),
     "functions": lambda a: (
         [f(a) for f in (jnp.sin, jnp.tanh, jnp.expm1, jax.nn.softplus, special.erf, jnp.sign)],
         [f(a * a) for f in (jnp.log, lax.rsqrt, jnp.floor, lambda v: v**1.5, lambda v: v**0.3)],
@@ -151,6 +152,21 @@ def test_rare_branches_in_a_loop_see_the_values_from_before_the_trip():
         return lax.while_loop(lambda carry: carry[0] < 3 + a[2, 0], trip, (0.0, a[0], a[1]))
 
     assert compare(program, 70)
+
+
+@pytest.mark.parametrize("instances", [1, 40])
+def test_a_loop_stores_the_same_whether_or_not_a_rare_branch_was_taken(instances):
+    def program(a):
+        def trip(carry):
+            number, u, v, kept = carry
+            seldom = (number == 2) & (u[0] > 0)
+            moved = rarely(seldom, lambda: rarely(v[0] > 0, lambda: (kept, u), (v, v)), (u, kept))
+            u, kept = jax.tree.map(lambda a, b: jnp.where(v[1] > -1, a, b), moved, (v, kept))
+            return number + 1, jnp.where(seldom, -u, u + 0.1), v / 2 - u / 4, kept
+
+        return lax.while_loop(lambda carry: carry[0] < 5 + a[2, 0], trip, (0.0, *a))
+
+    assert compare(program, instances)
 
 
 def test_interpolation_matches_xla():

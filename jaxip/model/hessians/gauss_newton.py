@@ -1,7 +1,7 @@
 """The Gauss-Newton matrix of a sum of squares, with the true Hessian to fall back on."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ class GaussNewton(Exact):
     """
 
     residuals: Traced
+    damping: ClassVar[float] = 0.1
 
     def operator(self, lagrangian: Lagrangian, memory: Any) -> Operator:
         plain, scales = lagrangian.in_user_units(), lagrangian.model.form.scales
