@@ -94,7 +94,8 @@ def evaluate(
     def read(atom: Any) -> Any:
         if not isinstance(atom, Literal):
             return known[atom]
-        return lift(np.asarray(atom.val, atom.aval.dtype)) if lift else atom.val
+        kind: Any = atom.aval
+        return lift(np.asarray(atom.val, kind.dtype)) if lift else atom.val
 
     for equation in jaxpr.eqns:
         outputs = rule(equation, list(map(read, equation.invars)))

@@ -83,7 +83,7 @@ class Algebra(Graph):
 
     def div(self, a: Any, b: Any) -> Refs:
         left, right = a & POSITIVE, b & POSITIVE
-        known = ((a == ZERO) & (b != ZERO), ZERO), (right == ONE, left)
+        known: tuple[Known, ...] = ((a == ZERO) & (b != ZERO), ZERO), (right == ONE, left)
         # A product is cheaper, and by a power of two it is the same.
         mantissas, powers = np.frexp(self.magnitudes[right >> 1])
         exact = (mantissas == 0.5) & (np.abs(powers) < SAFE_POWER)
