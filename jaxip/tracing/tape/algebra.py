@@ -64,6 +64,8 @@ class Algebra(Graph):
         return refs
 
     def add(self, a: Any, b: Any) -> Refs:
+        if not np.any((a | b) & 1):  # As in most sums, and half the work.
+            return self.apply(ops.ADD, a, b, known=((a == ZERO, b), (b == ZERO, a)))
         unlike, flipped = _is_negated(a ^ b), _is_negated(a)
         left, right = a & POSITIVE, b & POSITIVE
         plus = (a == ZERO, b), (b == ZERO, a)
@@ -127,18 +129,18 @@ class Algebra(Graph):
         """A choice between a value and a choice that holds that value is a single choice."""
         for outer_holds, inner_holds in itertools.product((True, False), repeat=2):
             inner, other = (a, b) if outer_holds else (b, a)
+            merging = self.operands[inner >> 1, 2 if inner_holds else 1] == other
+            if not np.any(merging & (other != ZERO)):
+                continue
             nested, second, *options = self.options(inner)
-            changed, kept = options if inner_holds else options[::-1]
-            merging = nested & (kept == other) & ~self.is_constant(other)
-            if merging.any():
-                reached, second = (np.where(merging, each, ZERO) for each in (flag, second))
-                merged = self.both(
-                    reached if outer_holds else self.invert(reached),
-                    second if inner_holds else self.invert(second),
-                )
-                flag, a, b = (
-                    np.where(merging, *pair) for pair in ((merged, flag), (changed, a), (other, b))
-                )
+            merging &= nested & ~self.is_constant(other)
+            reached, second = (np.where(merging, each, ZERO) for each in (flag, second))
+            merged = self.both(
+                reached if outer_holds else self.invert(reached),
+                second if inner_holds else self.invert(second),
+            )
+            pairs = (merged, flag), (options[0 if inner_holds else 1], a), (other, b)
+            flag, a, b = (np.where(merging, *pair) for pair in pairs)
         return self._choose(flag, a, b)
 
     def assuming_false(self, flags: Refs, refs: Refs) -> Refs:
