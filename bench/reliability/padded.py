@@ -30,7 +30,8 @@ def _external(name, shape, *inputs):
         evaluate()
         np.asarray(output)[...] = _padded(value.ravel() if len(shape) == 1 else value.T, shape)
 
-    return buffer_callback(call, jax.ShapeDtypeStruct(shape, float))(*inputs)
+    result = jax.ShapeDtypeStruct(shape, float)
+    return buffer_callback(call, result, vmap_method="sequential")(*inputs)
 
 
 def _define(name, inputs, value):

@@ -79,11 +79,10 @@ class Curvilinear(Method):
 
         bend = self._negative_curvature(context, kkt, iterate)
         length = jnp.where(context.stationary, 1.0, norm(step))
+        slope = dot(gradient, step) + dot(multiplier_step, residual)
+        bend = bend.only_if(slope + bend.value * length**2 / 2 < 0)  # φ''(0) must be negative.
         sideways = length * bend.downhill(gradient)  # (24)
-        slope = dot(gradient, sideways)
-        half_curvature = (
-            dot(gradient, step) + dot(multiplier_step, residual) + bend.value * length**2 / 2
-        )
+        half_curvature = jnp.minimum(slope + bend.value * length**2 / 2, 0.0)
         keep, noise = barrier.keep(iterate), merit.noise(context, iterate)
         longest = _longest_step(context, iterate, step, sideways, keep)
 
@@ -99,7 +98,7 @@ class Curvilinear(Method):
             point = context.evaluate(iterate, alpha**2 * step + alpha * sideways)  # (26)
             plain, reset = judged(point, alpha), judged(reset_slacks(context.model, point), alpha)
             point, change = select(reset[1] < plain[1], reset, plain)
-            wanted = ARMIJO * (alpha * slope + alpha**2 * jnp.minimum(half_curvature, 0.0))  # (28)
+            wanted = ARMIJO * alpha**2 * half_curvature  # (28)
             accepted = change <= wanted + jnp.where(context.stationary, -noise, noise)
             accepted |= only_multipliers
             accepted &= jnp.isfinite(change) & (norm(point.residual) <= state.cap)  # (33)
