@@ -44,8 +44,10 @@ def fuse(nodes: Nodes, pinned: np.ndarray, effort: Effort) -> Nodes:
         computing &= kinds != operations.index(CROWD)
     uses = np.bincount(np.append(operands, pinned), minlength=len(kinds))
     uses[pinned] += 1
+    # Merged into another operation, a long one gains nothing, and can run several times slower.
+    short = computing & ~np.array([each.long for each in operations])[kinds]
     # An edge leads from a node to an operand that nothing else reads.
-    private = (computing & (uses == 1))[operands] & computing[:, None]
+    private = (short & (uses == 1))[operands] & computing[:, None]
     private &= nodes.blocks[operands] == nodes.blocks[:, None]
     _put_private_first(operations, kinds, operands, private)
 

@@ -20,6 +20,8 @@ class Operation(NamedTuple):
     unsigned: Callable[..., Any] | None = None
     """From which operands are never negative, to whether the result is."""
     commutes: bool = False
+    long: bool = False
+    """Whether it is a function of many instructions."""
 
 
 def _always(*_: Any) -> bool:
@@ -70,7 +72,8 @@ _FOLDS: dict[str, Any] = {
     "rem": np.fmod,
 }
 FUNCTIONS = {
-    name: Operation(name, fold.nin, getattr(lax, name), fold) for name, fold in _FOLDS.items()
+    name: Operation(name, fold.nin, getattr(lax, name), fold, long=True)
+    for name, fold in _FOLDS.items()
 } | {"sqrt": SQRT}
 
 
