@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,6 +21,8 @@ FEW_INSTANCES = 4  # Up to this many go one after another,
 SINGLE_GROUP, SHORT_GROUP = 16, 4  # with this many operations per step of a long and a short tape.
 HEADER = 3  # Before a step's sources: where the next begins, its operation and its target.
 BALLAST = 4  # Pairs of operations.
+KEEPS_BALLAST = jax.__version_info__ < (0, 11)  # With later versions it has no effect,
+LEAST_WEIGHT = 4  # and operands and idle multiplications must add up to this instead.
 WINDOWS = lax.GatherDimensionNumbers((1,), (), (0,))
 Index = np.uint32  # XLA checks a signed index twice.
 
@@ -75,7 +78,8 @@ class Machine(NamedTuple):
         return steps.astype(Index), blocks.ravel().astype(Index)
 
     def _execute(self, memory: Array, steps: Array, blocks: Array) -> Array:
-        one = memory[self.width]  # No compiler can see through this.
+        # A zero and a one that no compiler can see through.
+        neutral = memory[0], memory[self.width]
         cases = [functools.partial(self._compute, each) for each in self.tape.operations]
 
         count, columns = self.tape.blocks.shape
@@ -83,7 +87,7 @@ class Machine(NamedTuple):
         def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             start, memory = carry
             end, kind, target = (_entries(steps, start + Index(i), 1)[0] for i in range(HEADER))
-            rows = lax.switch(kind.astype(np.int32), cases, memory, steps, start, one)
+            rows = lax.switch(kind.astype(np.int32), cases, memory, steps, start, neutral)
             # Flat, the copy is long enough to be vectorised.
             return end, lax.dynamic_update_slice_in_dim(memory, rows.ravel(), target, 0)
 
@@ -99,7 +103,7 @@ class Machine(NamedTuple):
         return while_loop(lambda carry: carry[0] < count, block, first)[1]
 
     def _compute(
-        self, operation: Operation, memory: Array, steps: Array, start: Array, one: Array
+        self, operation: Operation, memory: Array, steps: Array, start: Array, neutral: Any
     ) -> Array:
         group = self.tape.sources.shape[-1]
 
@@ -110,19 +114,23 @@ class Machine(NamedTuple):
                 memory, places[:, None], WINDOWS, (self.width,), mode="promise_in_bounds"
             )
 
-        operands = list(map(operand, range(operation.arity)))
+        operands, (zero, one) = list(map(operand, range(operation.arity))), neutral
         if self.width > 1 and SELECT.name in operation.name:
             # LLVM would turn a choice between two loads into a load of one entry at a time.
             operands[1::2] = [rows * one for rows in operands[1::2]]
         rows = operation.run(*operands)
-        return _with_ballast(rows) if self.width == NARROW else rows
+        if self.width != NARROW:
+            return rows
+        # LLVM would unroll a narrow loop that is light, and then not vectorise it.
+        if KEEPS_BALLAST:
+            return _with_ballast(rows)
+        for _ in range(LEAST_WEIGHT - operation.arity):
+            rows = rows * one - zero
+        return rows
 
 
 def _with_ballast(rows: Array) -> Array:
-    """`rows`, by a loop that looks heavy. LLVM would unroll a light one, and not vectorise it.
-
-    The ballast depends only on the position in a row, so it folds away once the loop is vectorised.
-    """
+    """`rows`, with work on positions alone, which folds away once the loop is vectorised."""
     position = lax.broadcasted_iota(rows.dtype, rows.shape, 1)
     for _ in range(BALLAST):
         position = lax.abs(position - 0.5)
