@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxip.linalg.sparse.matrix import Pattern, SparseMatrix, pick, sum_into
+from jaxip.linalg.sparse.matrix import Pattern, SparseMatrix
 from jaxip.model.program import Parameters, Placed, Program
 from jaxip.tracing.arrays import join
+from jaxip.tracing.indexed import pick, sum_into
 from jaxip.tracing.loops import varying
 
 Entries = tuple[np.ndarray, np.ndarray]  # The rows and the columns of all blocks, end to end.

@@ -8,6 +8,7 @@ from jax import lax
 
 import jaxip
 from jaxip.linalg.operators import LinearMap
+from jaxip.linalg.sparse.colouring import NO_PRODUCT
 from jaxip.linalg.sparse.matrix import Pattern
 from jaxip.model.sparsity import structure
 from jaxip.model.sparsity.analysis import pattern
@@ -120,8 +121,8 @@ def test_colouring_takes_dense_rows_apart():
     matrix = np.diag(rng.normal(size=size)) + np.diag(rng.normal(size=size - 1), 1)
     matrix[7], matrix[:, 9] = rng.normal(size=(2, size))
     layout = Pattern(matrix != 0)
-    assert layout.dense_rows.tolist() == [7]
-    assert layout.colours.max() <= 3
+    assert np.flatnonzero(layout.colouring.rows != NO_PRODUCT).tolist() == [7]
+    assert layout.colouring.columns.max() <= 3
     entries = jnp.asarray(matrix)
     filled = layout.fill(
         LinearMap(matrix.shape, float, lambda v: entries @ v, lambda v: v @ entries)
@@ -129,6 +130,29 @@ def test_colouring_takes_dense_rows_apart():
     vector = rng.normal(size=size)
     close(filled.times(jnp.asarray(vector)), matrix @ vector, 1e-12)
     close(filled.transpose_times(jnp.asarray(vector)), vector @ matrix, 1e-12)
+
+
+def filled_by_symmetry(matrix):
+    layout, entries = Pattern(matrix != 0, symmetric=True), jnp.asarray(matrix)
+    products = LinearMap(matrix.shape, float, entries.__matmul__, None, symmetric=True)
+    return layout, jax.jit(lambda: layout.fill(products))()
+
+
+@pytest.mark.parametrize("seed, density", [(0, 0.02), (1, 0.1), (2, 0.3), (3, 1.0)])
+def test_a_symmetric_matrix_is_recovered_from_either_triangle(seed, density):
+    rng = np.random.default_rng(seed)
+    half = np.triu(rng.normal(size=(40, 40)) * (rng.random((40, 40)) < density))
+    layout, filled = filled_by_symmetry(half + half.T)
+    np.testing.assert_array_equal(filled.values, (half + half.T)[layout.rows, layout.columns])
+    assert filled.is_complete()
+
+
+def test_an_arrowhead_takes_two_products():
+    matrix = np.diag(np.arange(1.0, 41))
+    matrix[7] = matrix[:, 7] = np.arange(2.0, 42)
+    layout, filled = filled_by_symmetry(matrix)
+    assert layout.colouring.columns.max() == 1
+    np.testing.assert_array_equal(filled.values, matrix[layout.rows, layout.columns])
 
 
 @pytest.mark.parametrize("matrix", ["jacobian", "hessian"])

@@ -9,18 +9,20 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxip.linalg.saddle import Inertia
 from jaxip.linalg.sparse import unrolled
-from jaxip.linalg.sparse.matrix import pick
 from jaxip.linalg.sparse.ordering import Elimination
 from jaxip.linalg.sparse.sweep import Sweep
 from jaxip.linalg.sparse.unrolled import Terms
 from jaxip.tracing.arrays import count
+from jaxip.tracing.indexed import Index, pick
 from jaxip.tracing.shortcuts import with_shortcut
 from jaxip.tracing.tape.algebra import Algebra
 from jaxip.tracing.tape.graph import ZERO, Refs
+
+Pair = tuple[Array, Array]
 
 
 class Factored(NamedTuple):
@@ -49,7 +51,8 @@ class Schedule:
         targets = by_key[np.searchsorted(self._keys, self._key(rows[left], rows[right]))]
 
         all_levels = np.concatenate([levels, levels[columns]])
-        places = _ranks(all_levels, targets)
+        stages = 2 * all_levels + (np.arange(len(keys)) >= self.size)
+        places, self.stages = _ranks(stages, targets), np.sort(stages)
         self._places = places[by_key]
         self.diagonal, below = np.split(places, [self.size])
         self.updates = Terms(places[targets], np.sort(all_levels), below[left], below[right])
@@ -70,8 +73,12 @@ class Schedule:
     def _sweeps(self) -> tuple[Sweep, Sweep, Sweep]:
         """The updates and the two substitutions, for XLA to compile."""
         targets, levels, left, right = self.updates
-        operands = left, right, self.diagonal[self.owners[left]], self.owners[left]
-        updates = Sweep(targets, levels, operands, [self.spare] * len(operands), self.step_overhead)
+        # An entry with no update still needs a step, to be divided by its pivot.
+        idle = np.setdiff1d(np.flatnonzero(levels > 0), targets)
+        operands = [np.append(side, np.full_like(idle, self.spare)) for side in (left, right)]
+        updates = Sweep(
+            np.append(targets, idle), self.stages, operands, [self.spare] * 2, self.step_overhead
+        )
         forward, backward = (
             Sweep(*terms[:2], terms[2:], (self.size, len(self.below)), self.step_overhead)
             for terms in (self.forward, self.backward)
@@ -98,20 +105,30 @@ class Schedule:
         return inertia, Factored(pivots, multipliers)
 
     def _factor(self, values: Array, least: Array) -> list[Array]:
-        def floored(found: Array, node: Array | np.ndarray) -> Array:
-            return jnp.where(
-                jnp.abs(found) > least, found, jnp.where(node < self.variables, least, -least)
-            )
-
-        def updates(values: Array, left: Array, right: Array, pivot: Array, node: Array) -> Array:
-            return pick(values, left) * pick(values, right) / floored(pick(values, pivot), node)
-
         sweep = self._sweeps[0]
-        values = sweep.subtract(jnp.pad(values, (0, sweep.width)), updates)
+        owners = np.pad(self.owners, (0, sweep.width))
+        pivots, signs = lax.optimization_barrier(
+            (self.diagonal[owners].astype(Index), owners < self.variables)
+        )
+
+        def floored(found: Array, positive: Array | np.ndarray) -> Array:
+            return jnp.where(jnp.abs(found) > least, found, jnp.where(positive, least, -least))
+
+        def update(carry: Pair, start: Array, left: Array, right: Array) -> Pair:
+            values, ratios = carry
+            values = sweep.subtract(values, start, pick(values, left) * pick(ratios, right))
+            own, places, positive = (sweep.run_of(each, start) for each in (values, pivots, signs))
+            run = own / floored(pick(values, places), positive)
+            return values, lax.dynamic_update_slice_in_dim(ratios, run, start, 0)
+
+        values = jnp.pad(values, (0, sweep.width))
+        values, ratios = sweep.scan(update, (values, values / floored(pick(values, pivots), signs)))
         found = pick(values, self.diagonal[self.nodes])
-        pivots = floored(found, self.nodes)
-        below = pick(values, np.append(self.below, np.int32(self.spare)))
-        return [found, pivots, below / pick(pivots, np.append(self.columns, np.int32(0)))]
+        return [
+            found,
+            floored(found, self.nodes < self.variables),
+            pick(ratios, np.append(self.below, self.spare)),
+        ]
 
     def _factor_unrolled(self, algebra: Algebra, values: Refs, least: Refs) -> list[Refs]:
         pivots, signs = self.diagonal[self.owners], self.owners < self.variables
@@ -125,13 +142,15 @@ class Schedule:
         return with_shortcut(self._solve, self._solve_unrolled, [right.shape], right, *factors)[0]
 
     def _solve(self, right: Array, pivots: Array, multipliers: Array) -> list[Array]:
-        def substitutions(x: Array, source: Array, entry: Array) -> Array:
-            return pick(multipliers, entry) * pick(x, source)
+        def substitute(sweep: Sweep, x: Array, reverse: bool) -> Array:
+            def step(x: Array, start: Array, source: Array, entry: Array) -> Array:
+                return sweep.subtract(x, start, pick(multipliers, entry) * pick(x, source))
+
+            return sweep.scan(step, jnp.pad(x, (0, sweep.width)), reverse)[: self.size]
 
         _, forward, backward = self._sweeps
-        x = jnp.pad(pick(right, self.nodes), (0, forward.width))
-        x = forward.subtract(x, substitutions)[: self.size] / pivots
-        x = backward.subtract(jnp.pad(x, (0, backward.width)), substitutions, True)
+        x = substitute(forward, pick(right, self.nodes), reverse=False)
+        x = substitute(backward, x / pivots, reverse=True)
         return [pick(x, self.ranks)]
 
     def _solve_unrolled(

@@ -12,9 +12,10 @@ from scipy import sparse
 from jaxip.linalg.operators import LinearMap
 from jaxip.linalg.saddle import Factors, LinearSolver, Saddle
 from jaxip.linalg.sparse.ldl import Schedule
-from jaxip.linalg.sparse.matrix import Pattern, SparseMatrix, pick, pick_or_zero
+from jaxip.linalg.sparse.matrix import Pattern, SparseMatrix
 from jaxip.linalg.sparse.ordering import Elimination, eliminate
 from jaxip.tracing.arrays import epsilon, join, scalar
+from jaxip.tracing.indexed import pick, sum_into
 
 # The least size of a pivot, as a power of the rounding error. Refinement removes the bias.
 LEAST_PIVOT = 0.55
@@ -52,11 +53,9 @@ class Analysed(LinearSolver):
         self.lower = np.flatnonzero(hessian.rows >= hessian.columns).astype(np.int32)
         self.rows = np.concatenate([n + jacobian.rows, hessian.rows[self.lower]])
         self.columns = np.concatenate([jacobian.columns, hessian.columns[self.lower]])
-        stored, size = self.schedule.spare, self.schedule.size
-        self.from_entries = np.full(stored, len(self.rows), np.int32)
-        self.from_entries[self.schedule.place(self.rows, self.columns)] = np.arange(len(self.rows))
-        self.from_diagonal = np.full(stored, size, np.int32)
-        self.from_diagonal[self.schedule.diagonal] = np.arange(size)
+        self.places = np.append(
+            self.schedule.place(self.rows, self.columns), self.schedule.diagonal
+        )
 
     def hold(self, linear_map: LinearMap) -> SparseMatrix:
         return (self.hessian if linear_map.symmetric else self.jacobian).fill(linear_map)
@@ -73,8 +72,7 @@ class Analysed(LinearSolver):
         hessian = matrix.hessian_weight * pick(matrix.hessian.values, self.lower)
         entries = join([matrix.jacobian.values, hessian])
         entries *= pick(matrix.scale, self.rows) * pick(matrix.scale, self.columns)
-        values = pick_or_zero(entries, self.from_entries)
-        values += pick_or_zero(matrix.diagonal, self.from_diagonal)
+        values = sum_into(self.places, join([entries, matrix.diagonal]), self.schedule.spare)
         power = LEAST_PIVOT if matrix.row_scale.size else LEAST_PIVOT_WITHOUT_ROWS
         inertia, data = self.schedule.factor(values, scalar(epsilon(values) ** power, values))
         return Factors(inertia, jnp.zeros_like(matrix.diagonal), data)

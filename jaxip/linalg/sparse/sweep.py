@@ -8,13 +8,17 @@ every matrix.
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxip.tracing import kernels
+from jaxip.tracing.indexed import Index
 from jaxip.tracing.loops import varying
+
+T = TypeVar("T")
 
 WIDTHS = (1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)  # Places per step.
 DEPTHS = (1, 2, 3, 4, 6, 8)  # Terms per place and step.
@@ -49,7 +53,7 @@ class Sweep:
 
         width, depth = min(itertools.product(WIDTHS, DEPTHS), key=cost)
         per_run = steps(width, depth)
-        self.width, self.starts = width, np.repeat(runs[width], per_run).astype(np.int32)
+        self.width, self.starts = width, np.repeat(runs[width], per_run).astype(Index)
 
         order = np.argsort(targets, kind="stable")
         targets = targets[order]
@@ -58,24 +62,26 @@ class Sweep:
         step = (np.cumsum(per_run) - per_run)[run] + rank // depth
         self.tables = []
         for operand, filler in zip(operands, fillers, strict=True):
-            table = np.full((len(self.starts), depth, width), filler, np.int32)
+            table = np.full((len(self.starts), depth, width), filler, Index)
             table[step, rank % depth, in_level[targets] % width] = operand[order]
             self.tables.append(table)
 
-    def subtract(self, vector: Array, terms: Callable[..., Array], reverse: bool = False) -> Array:
-        """Subtract `terms(vector, *operands)`, level by level.
+    def scan(self, step: Callable[..., T], carry: T, reverse: bool = False) -> T:
+        """Apply `step(carry, start, *operands)`, level by level, to runs of `width` places.
 
-        `vector` must have `width` spare places at its end.
+        The vectors must have as many spare places at their end.
         """
 
-        def step(vector: Array, indices: tuple[Array, ...]) -> tuple[Array, None]:
-            start, *operands = indices
-            run = lax.dynamic_slice_in_dim(vector, start, self.width, allow_negative_indices=False)
-            run -= functools.reduce(jnp.add, jnp.unstack(terms(vector, *operands)))
-            return lax.dynamic_update_slice_in_dim(
-                vector, run, start, 0, allow_negative_indices=False
-            ), None
+        def apply(carry: T, indices: tuple[Array, ...]) -> tuple[T, None]:
+            return step(carry, *indices), None
 
         # The barrier hides large constants from XLA, which would copy and fold them.
         indices = lax.optimization_barrier((self.starts, *self.tables))
-        return kernels.as_one(lambda: lax.scan(step, varying(vector), indices, reverse=reverse)[0])
+        return kernels.as_one(lambda: lax.scan(apply, varying(carry), indices, reverse=reverse)[0])
+
+    def run_of(self, vector: Array, start: Array) -> Array:
+        return lax.dynamic_slice_in_dim(vector, start, self.width)
+
+    def subtract(self, vector: Array, start: Array, terms: Array) -> Array:
+        run = self.run_of(vector, start) - functools.reduce(jnp.add, jnp.unstack(terms))
+        return lax.dynamic_update_slice_in_dim(vector, run, start, 0)

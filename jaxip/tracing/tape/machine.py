@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxip.tracing import kernels
+from jaxip.tracing.indexed import Index
 from jaxip.tracing.loops import varying, while_loop
 from jaxip.tracing.tape.assembly import Tape, assemble
 from jaxip.tracing.tape.listing import Listing
@@ -24,7 +25,6 @@ BALLAST = 4  # Pairs of operations.
 KEEPS_BALLAST = jax.__version_info__ < (0, 11)  # With later versions it has no effect,
 LEAST_WEIGHT = 4  # and operands and idle multiplications must add up to this instead.
 WINDOWS = lax.GatherDimensionNumbers((1,), (), (0,))
-Index = np.uint32  # XLA checks a signed index twice.
 
 
 class Machine(NamedTuple):

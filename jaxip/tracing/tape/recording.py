@@ -19,7 +19,7 @@ from jaxip.tracing.tape.unrolling import Size, Unroller, flatten, unflatten
 
 # Beyond these, recording takes longer than compiling, or XLA's own kernels run faster.
 LARGEST = Size(equations=200_000, entries=200_000_000, blocked=300_000)
-LARGEST_ALONE = LARGEST._replace(entries=20_000_000)
+LARGEST_ALONE = LARGEST._replace(entries=12_000_000)
 MOST_NODES = 12_000_000
 CONTROLS = 3  # Before the routine's inputs: whether a slot is busy, whether it is new, the quorum.
 

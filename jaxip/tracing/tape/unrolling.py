@@ -127,9 +127,10 @@ class Unroller(NamedTuple):
         converts = equation.primitive.name == "convert_element_type"
         if equation.primitive.name == "select_n" and equation.outvars[0].aval.dtype.kind == "f":
             return  # It only passes floats on.
-        types = {
-            atom.aval.dtype for atom in equation.outvars + ([] if converts else equation.invars)
-        }
+        # A scatter computes nothing with its indices, and its updates have its result's type.
+        scatters = equation.primitive.name.startswith("scatter")
+        atoms = equation.outvars + ([] if converts or scatters else equation.invars)
+        types = {atom.aval.dtype for atom in atoms}
         # An integer must not wrap around. The unsigned ones of a search never do.
         kinds = "biu" if equation.primitive.name in UNSIGNED else "bi"
         narrow = any(dtype.kind in "iu" and dtype.itemsize < LEAST_INTEGER_BYTES for dtype in types)
