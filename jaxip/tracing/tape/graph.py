@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxip.tracing.tape.memo import Memo
 from jaxip.tracing.tape.operations import COPY, SELECT, Operation
 
 Refs = np.ndarray
 ZERO, ONE, MINUS_ONE, INFINITY, MINUS_INFINITY = (np.int32(ref) for ref in (0, 2, 3, 4, 5))
 CONSTANT, CELL, STORE = range(3)  # The kinds of node that are no operation.
 MOST_OPERANDS = 3
-KEY = np.dtype((np.void, 4 * (MOST_OPERANDS + 1)))  # The operands and the kind, as bytes.
 FIRST_CAPACITY = 2**12
 FEW_CONSTANTS = 32  # Beyond this, it pays to look only for the distinct ones.
 
@@ -56,7 +56,7 @@ class Graph:
         self.layers: list[int] = []
         """The first nodes of runs in which none reads another."""
         self._constants: dict[float, int] = {}
-        self._computed: dict[bytes, int] = {}
+        self._computed = Memo()
         self.constant(np.array([0.0, 1.0, np.inf]))
 
     def kind(self, operation: Operation) -> int:
@@ -79,7 +79,10 @@ class Graph:
         sizes, places = np.abs(values).ravel(), np.arange(values.size)
         if sizes.size > FEW_CONSTANTS:
             sizes, places = np.unique(sizes, return_inverse=True)
-        new, nodes = self._find(self._constants, sizes.tolist())
+        known = len(self._constants)
+        found = map(self._constants.setdefault, sizes.tolist(), itertools.count(self.size))
+        nodes = np.fromiter(found, np.int32, sizes.size)
+        new = self._extend(sizes.size if len(self._constants) > known else 0)
         self.magnitudes[new], self.unsigned[new] = sizes[: new.stop - new.start], True
         return np.asarray(2 * nodes[places].reshape(values.shape) + (values < 0), np.int32)
 
@@ -95,12 +98,13 @@ class Graph:
         for position, operand in enumerate(operands):
             rows[:, position] = operand
         rows[:, -1] = self.kind(operation)
-        new, nodes = self._find(self._computed, rows.view(KEY).ravel().tolist())
-        count = new.stop - new.start
-        self.operands[new], self.kinds[new] = rows[:count, :-1], rows[:count, -1]
-        if operation.unsigned:
-            flags = self.is_unsigned(rows[:count, : operation.arity])
-            self.unsigned[new] = operation.unsigned(*flags.T)
+        offered = np.arange(self.size, self.size + len(rows), dtype=np.int32)
+        nodes = self._computed.find(rows, offered)
+        if np.count_nonzero(nodes == offered):
+            new = self._extend(len(rows))  # A node that is not taken stays unused.
+            self.operands[new], self.kinds[new] = rows[:, :-1], rows[0, -1]
+            if operation.unsigned:
+                self.unsigned[new] = operation.unsigned(*map(self.is_unsigned, operands))
         return 2 * nodes
 
     def store(self, cells: Refs, sources: Refs) -> None:
@@ -124,11 +128,10 @@ class Graph:
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
         """Code that may be skipped or be stale, so that nothing after it can reuse its nodes."""
-        count, rare = len(self._computed), len(self.rare)
-        yield
+        rare = len(self.rare)
+        with self._computed.temporarily():
+            yield
         del self.rare[rare:]
-        for _ in range(len(self._computed) - count):
-            self._computed.popitem()
 
     @contextlib.contextmanager
     def branch(self, wanted: Refs) -> Iterator[None]:
@@ -139,12 +142,6 @@ class Graph:
         self.end_block()
         test.target = len(self.blocks) - 1
         self.branches.append((first, test.target))
-
-    def _find(self, table: dict[Any, int], keys: list[Any]) -> tuple[slice, np.ndarray]:
-        """A new node is set aside for each key, and stays unused if the key has one already."""
-        before, found = len(table), map(table.setdefault, keys, itertools.count(self.size))
-        nodes = np.fromiter(found, np.int32, len(keys))
-        return self._extend(len(keys) if len(table) > before else 0), nodes
 
     def _extend(self, count: int) -> slice:
         new = slice(self.size, self.size + count)

@@ -67,8 +67,12 @@ class Listing(NamedTuple):
 
 def _needed(graph: Graph, stores: list[tuple[np.ndarray, np.ndarray]], roots: Refs) -> np.ndarray:
     """The nodes but the constants on which `roots` depend. A cell depends on all that write it."""
-    cells, writers = map(np.concatenate, zip(*stores, strict=True))
-    readers, position = np.nonzero(graph.operands[: graph.size])
-    edges = np.append(readers, cells), np.append(graph.operands[readers, position] >> 1, writers)
-    found = ordering.reachable(*edges, roots >> 1, graph.size)
+    reads, links = graph.operands[: graph.size] >> 1, []
+    # A cell reads a chain of links, each of which reads one of its writers.
+    for cells, writers in stores:
+        first = graph.size + sum(map(len, links))
+        links.append(np.stack([writers, reads[cells, 0], writers], axis=1, dtype=np.int32))
+        reads[cells, 0] = first + np.arange(len(cells))
+    found = ordering.reachable(np.concatenate([reads, *links]), roots >> 1)
+    found = found[found < graph.size]
     return found[graph.kinds[found] != CONSTANT]

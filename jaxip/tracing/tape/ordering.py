@@ -17,11 +17,12 @@ def _graph(sources: np.ndarray, targets: np.ndarray, size: int) -> sparse.csr_ar
     return sparse.csr_array((np.ones(len(ends)), ends, starts), shape=(size, size))
 
 
-def reachable(sources: np.ndarray, targets: np.ndarray, roots: np.ndarray, size: int) -> np.ndarray:
-    """The nodes to which edges lead from `roots`, in order."""
-    edges = np.append(sources, np.full(len(roots), size)), np.append(targets, roots)
-    found = csgraph.breadth_first_order(_graph(*edges, size + 1), size, return_predecessors=False)
-    return np.sort(found[1:])
+def reachable(reads: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """The nodes to which `roots` lead, in order. `reads` has a row of successors for each node."""
+    size, ends = len(reads), np.append(reads, roots)
+    starts = np.append(np.arange(0, reads.size + 1, reads.shape[1]), len(ends)).astype(np.int32)
+    edges = sparse.csr_array((np.ones(len(ends)), ends, starts), shape=(size + 1, size + 1))
+    return np.sort(csgraph.breadth_first_order(edges, size, return_predecessors=False)[1:])
 
 
 def sink(
