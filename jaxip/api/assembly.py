@@ -110,7 +110,9 @@ def _from_patterns(
         if jax.default_backend() == "cpu":
             overhead, elimination = STEP_OVERHEAD, by_subtrees(elimination, CACHED_NODES)
         overhead *= BATCH_SHARE if batched else 1.0
-        return Analysed(Pattern(jacobian), Pattern(hessian, symmetric=True), elimination, overhead)
+        indexed = program.uses("gather")
+        patterns = Pattern(jacobian, indexed=indexed), Pattern(hessian, True, indexed)
+        return Analysed(*patterns, elimination, overhead)
     if not chosen and n <= LARGEST_DENSE:
         return Dense()
     raise ValueError(

@@ -40,6 +40,8 @@ class LinearMap:
     symmetric: bool = False
     by_rows: bool = False
     """Whether `transpose_times` is the better way to all the entries."""
+    afresh: Callable[[Array], Array] | None = None
+    """`times`, with all that it rests on traced again, so that its indices show as constants."""
 
 
 class DenseMatrix(NamedTuple):

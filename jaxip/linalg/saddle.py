@@ -1,6 +1,7 @@
 """The matrix that a linear solver factors, and what a linear solver must provide."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -114,10 +115,13 @@ class LinearSolver:
     def hold_between(self, linear_map: LinearMap, weights: Array) -> Operator:
         """`hold` of `diag(weights) M diag(weights)`, in which a zero weight also stops a NaN."""
 
-        def times(vector: Array) -> Array:
-            return weigh(weights, linear_map.times(weigh(weights, vector)))
+        def between(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
+            return lambda vector: weigh(weights, product(weigh(weights, vector)))
 
-        return self.hold(dataclasses.replace(linear_map, times=times, transpose_times=times))
+        times, afresh = between(linear_map.times), linear_map.afresh and between(linear_map.afresh)
+        return self.hold(
+            dataclasses.replace(linear_map, times=times, transpose_times=times, afresh=afresh)
+        )
 
     def zero(self, size: int, dtype: Any) -> Operator:
         """A Hessian of zeros."""

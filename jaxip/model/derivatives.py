@@ -1,6 +1,7 @@
 """Exact derivatives from JAX, as products."""
 
 import enum
+import functools
 from collections.abc import Callable
 
 import jax
@@ -42,7 +43,8 @@ def jacobian(function: Function, x: Array, mode: Mode) -> tuple[Array, LinearMap
         return jax.vmap(lambda direction: dot(vector, times(direction)))(basis)
 
     by_rows = mode is Mode.BOTH and value.size < x.size
-    return value, LinearMap((value.size, x.size), x.dtype, times, transpose_times, by_rows=by_rows)
+    shape, afresh = (value.size, x.size), forward(function, x, mode)
+    return value, LinearMap(shape, x.dtype, times, transpose_times, by_rows=by_rows, afresh=afresh)
 
 
 def gradient(function: Function, x: Array, weights: Array, mode: Mode) -> tuple[Array, Array]:
@@ -59,8 +61,17 @@ def hessian(gradient_at: Function, x: Array, mode: Mode) -> Function:
     return _linearize(gradient_at, x, mode)[1]
 
 
+def forward(function: Function, x: Array, mode: Mode) -> Function | None:
+    """The product with the Jacobian, which evaluates `function` too, if the mode allows it."""
+    return None if mode is Mode.REVERSE else functools.partial(_push, function, x)
+
+
+def _push(function: Function, x: Array, vector: Array) -> Array:
+    return jax.jvp(function, (x,), (vector,))[1]
+
+
 def _linearize(function: Function, x: Array, mode: Mode) -> tuple[Array, Function]:
     if mode is Mode.BOTH:
         return jax.linearize(function, x)
     # JAX cannot linearize a `while_loop` twice over.
-    return function(x), lambda vector: jax.jvp(function, (x,), (vector,))[1]
+    return function(x), functools.partial(_push, function, x)

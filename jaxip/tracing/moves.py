@@ -5,12 +5,20 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import jax
 from jax import lax
 
-from jaxip.tracing.primitives import Equation
+from jaxip.tracing.primitives import MOVES, Equation, bind
 
 NOWHERE = -1
 Params = dict[str, Any]
+# What indexing does to its indices.
+ON_INDICES: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "convert_element_type": np.asarray,
+    "lt": np.less,
+    "select_n": lambda which, *cases: np.choose(which, cases, mode="clip"),
+}
 
 
 def positions(shape: Sequence[int]) -> np.ndarray:
@@ -29,6 +37,17 @@ def move(equation: Equation, arrays: Sequence[np.ndarray], fill: Any) -> list[np
     if name == "unstack":
         return [np.asarray(part) for part in np.moveaxis(arrays[0], params["axis"], 0)]
     return [np.asarray(_SINGLE[name](params, shape, *arrays))]
+
+
+def compute(equation: Equation, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The results of any operation on constants, from NumPy if it only moves them or indices."""
+    name, result = equation.primitive.name, equation.outvars[0].aval
+    if name in MOVES and MOVES[name] is None:
+        return move(equation, arrays, None)
+    if name in ON_INDICES and all(array.dtype.kind in "bi" for array in arrays):
+        return [np.broadcast_to(ON_INDICES[name](*arrays), result.shape).astype(result.dtype)]
+    with jax.core.eval_context():
+        return list(map(np.asarray, bind(equation, arrays)))
 
 
 def scattered(equation: Equation, indices: np.ndarray) -> np.ndarray:

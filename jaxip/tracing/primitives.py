@@ -73,6 +73,16 @@ def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     return (jaxpr.jaxpr, jaxpr.consts) if isinstance(jaxpr, ClosedJaxpr) else (jaxpr, [])
 
 
+def pruned(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """`closed`, without the equations that no result needs."""
+    needed, kept = {id(atom) for atom in closed.jaxpr.outvars}, []
+    for equation in reversed(closed.jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+            kept.append(equation)
+    return ClosedJaxpr(closed.jaxpr.replace(eqns=kept[::-1]), closed.consts)
+
+
 def bind(equation: Equation, arrays: Sequence[Any], **changes: Any) -> list[Array]:
     params = equation.primitive.get_bind_params({**equation.params, **changes})
     with equation.ctx.manager:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxip.linalg.sparse.places import locate
+
 NO_PRODUCT = -1
 ROW_COST = 2  # A row taken apart costs about this many colours.
 
@@ -25,13 +27,12 @@ class Colouring(NamedTuple):
 def colour(
     rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], symmetric: bool
 ) -> Colouring:
-    """For entries in order of row, and within one, of column."""
     lengths, sources = np.bincount(rows, minlength=shape[0]), np.arange(len(rows))
     apart = np.full(shape[0], NO_PRODUCT)
     if symmetric:
         excess = lengths[rows] - lengths[columns]
         read = (excess < 0) | ((excess == 0) & (rows >= columns))
-        sources = np.where(read, sources, np.lexsort((rows, columns)))
+        sources = np.where(read, sources, locate((rows, columns), columns, rows))
     else:
         dense = _dense_rows(lengths)
         apart[dense] = np.arange(len(dense))

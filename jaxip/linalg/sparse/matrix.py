@@ -1,5 +1,6 @@
 """A sparse matrix with a static pattern, filled in from a few products by colouring."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -11,7 +12,10 @@ from jax import Array, lax
 from scipy import sparse
 
 from jaxip.linalg.operators import LinearMap
+from jaxip.linalg.sparse import following
 from jaxip.linalg.sparse.colouring import NO_PRODUCT, Colouring, colour
+from jaxip.linalg.sparse.places import locate
+from jaxip.linalg.sparse.strands import Strand
 from jaxip.linalg.vectors import generic, weigh
 from jaxip.tracing import lanes
 from jaxip.tracing.arrays import epsilon, flag, join
@@ -20,24 +24,48 @@ from jaxip.tracing.loops import varying
 
 # The mismatch that rounding explains, as powers of its error: by a row's size, and by the largest.
 MISMATCH, NOISE = 0.3, 0.6
+INTERLEAVED_ROWS = 64
+MANY_COLOURS = 8  # With fewer, it does not pay to try following the entries.
 
 
 class Pattern:
-    """Where a matrix may be nonzero."""
+    """Where a matrix may be nonzero. It is `indexed` if its model gathers, as a network's does."""
 
-    def __init__(self, entries: sparse.csr_array, symmetric: bool = False) -> None:
+    def __init__(
+        self, entries: sparse.csr_array, symmetric: bool = False, indexed: bool = False
+    ) -> None:
         entries = sparse.csr_array(entries, dtype=bool)
         entries.sum_duplicates()
-        self.shape, self.symmetric = entries.shape, symmetric
-        self.rows, self.columns = (index.astype(np.int32) for index in entries.nonzero())
+        self.shape, self.symmetric, self.indexed = entries.shape, symmetric, indexed
+        rows, columns = entries.nonzero()
+        # Neighbouring rows take turns, or each term of a row's sum would wait for the one before.
+        order = np.lexsort(
+            (np.arange(len(rows)) - np.searchsorted(rows, rows), rows // INTERLEAVED_ROWS)
+        )
+        self.rows, self.columns = (index[order].astype(np.int32) for index in (rows, columns))
 
     @functools.cached_property
     def colouring(self) -> Colouring:
         return colour(self.rows, self.columns, self.shape, self.symmetric)
 
     def fill(self, linear_map: LinearMap) -> "SparseMatrix":
+        probe = generic(np.zeros(self.shape[1], linear_map.dtype))
+        colours = int(self.colouring.columns.max(initial=NO_PRODUCT)) + 1
+        if self.indexed and linear_map.afresh and colours >= MANY_COLOURS:
+            with contextlib.suppress(following.Unsuitable):
+                return self._of_strand(
+                    *following.follow(linear_map.afresh, varying(probe), colours)
+                )
+        return self._by_colours(linear_map, probe)
+
+    def _of_strand(self, probed: Array, found: Strand) -> "SparseMatrix":
+        """An entry outside the pattern has met a constant zero, as `probed` can confirm."""
+        wanted = self.colouring.sources
+        places = locate(found[:2], self.rows[wanted], self.columns[wanted])
+        return SparseMatrix(pick(jnp.pad(found.values, (0, 1)), places), probed, self)
+
+    def _by_colours(self, linear_map: LinearMap, probe: Array) -> "SparseMatrix":
         (colours, apart, sources), dtype = self.colouring, linear_map.dtype
-        probe = generic(np.zeros(self.shape[1], dtype))
         seeds = join([_indicators(colours, dtype), probe[:, None]], axis=1)
         by_colour = _products(linear_map.times, seeds)
         if not len(self.rows):
@@ -54,8 +82,7 @@ class Pattern:
 
     def assemble(self, rows: np.ndarray, columns: np.ndarray, values: Array) -> "SparseMatrix":
         """The sum of these entries, which all lie within the pattern."""
-        width = np.int64(self.shape[1])
-        places = np.searchsorted(self.rows * width + self.columns, rows * width + columns)
+        places = locate((self.rows, self.columns), rows, columns)
         return SparseMatrix(sum_into(places, values, len(self.rows)), None, self)
 
 

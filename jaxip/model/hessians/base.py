@@ -38,10 +38,17 @@ class Lagrangian(NamedTuple):
         model = dataclasses.replace(self.model, form=plain)
         return self._replace(model=model, primal=self.x * form.scales.variables)
 
-    def hold(self, product: derivatives.Function, units: Array | float = 1.0) -> Operator:
+    def hold(
+        self,
+        product: derivatives.Function,
+        units: Array | float = 1.0,
+        afresh: derivatives.Function | None = None,
+    ) -> Operator:
         """The Hessian with this product per one of `units`, in the form that the solver wants."""
         x = self.x
-        plain = LinearMap((x.size, x.size), x.dtype, product, product, symmetric=True)
+        plain = LinearMap(
+            (x.size, x.size), x.dtype, product, product, symmetric=True, afresh=afresh
+        )
         # A fixed variable may sit where its own curvature is infinite.
         weights = jnp.where(self.model.variables(self.free), units, scalar(0, x))
         return self.model.solver.hold_between(plain, weights)
@@ -84,4 +91,5 @@ class Exact(Hessian):
         # With no scale in them, the seeds are constants, and so is all that is linear in them.
         plain = lagrangian.in_user_units()
         product = derivatives.hessian(plain.gradient, plain.x, model.program.mode)
-        return lagrangian.hold(product, scales.variables)
+        afresh = derivatives.forward(plain.gradient, plain.x, model.program.mode)
+        return lagrangian.hold(product, scales.variables, afresh)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxip.model.sparsity.values import Constant, Rounded, Value
 from jaxip.tracing import moves
-from jaxip.tracing.primitives import MOVES, Equation, bind, is_foldable, rounds, spread_through_scan
+from jaxip.tracing.primitives import MOVES, Equation, is_foldable, rounds, spread_through_scan
 
 # From where the inputs can be nonzero to where the result can, whatever the rounding.
 SUPPORTS: dict[str, Callable[..., Any]] = {
@@ -23,12 +23,6 @@ SUPPORTS: dict[str, Callable[..., Any]] = {
 COUNTING = frozenset(MOVES).union(
     "cumsum dot_general reduce_sum scatter scatter-add select_n".split()
 )
-ON_INDICES: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "convert_element_type": np.asarray,
-    "lt": np.less,
-    "select_n": lambda which, *cases: np.choose(which, cases, mode="clip"),
-}
 
 
 def fold(equation: Equation, inputs: list[Any]) -> list[Value]:
@@ -49,22 +43,12 @@ def fold(equation: Equation, inputs: list[Any]) -> list[Value]:
             np.zeros(atom.aval.shape, atom.aval.dtype) if missing else value.value
             for value, atom, missing in zip(inputs, equation.invars, unknown, strict=True)
         ]
-        return _compute(equation, arrays)
+        return moves.compute(equation, arrays)
 
     def constant(number: int) -> Constant:
         return Constant(lambda: results()[number])
 
     return [None if varying else constant(number) for number, varying in enumerate(varies)]
-
-
-def _compute(equation: Equation, arrays: list[np.ndarray]) -> list[Any]:
-    """In NumPy if it is of the usual index arithmetic, since JAX would compile it first."""
-    name, result = equation.primitive.name, equation.outvars[0].aval
-    if name in MOVES and MOVES[name] is None:
-        return moves.move(equation, arrays, None)
-    if name in ON_INDICES and all(array.dtype.kind in "bi" for array in arrays):
-        return [np.broadcast_to(ON_INDICES[name](*arrays), result.shape).astype(result.dtype)]
-    return bind(equation, arrays)
 
 
 def _rounded(equation: Equation, inputs: list[Any]) -> list[Value]:
@@ -87,7 +71,7 @@ def _rounded(equation: Equation, inputs: list[Any]) -> list[Value]:
             else value.value
             for value, atom in zip(inputs, equation.invars, strict=True)
         ]
-        return [np.asarray(counts) != 0 for counts in _compute(equation, marks)]
+        return [np.asarray(counts) != 0 for counts in moves.compute(equation, marks)]
 
     def rounded(number: int) -> Rounded:
         return Rounded(lambda: supports()[number])

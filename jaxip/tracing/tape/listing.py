@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxip.tracing.tape import fusion, ordering
-from jaxip.tracing.tape.fusion import NO_OPERATION, Effort, Nodes
+from jaxip.tracing.tape.fusion import NO_OPERATION, QUICK, THOROUGH, Nodes
 from jaxip.tracing.tape.graph import CONSTANT, ONE, STORE, ZERO, Graph, Refs
 from jaxip.tracing.tape.operations import SELECT
 
@@ -26,8 +26,8 @@ class Listing(NamedTuple):
     targets: np.ndarray
 
     @classmethod
-    def of(cls, graph: Graph, inputs: Refs, outputs: Refs, effort: Effort) -> "Listing":
-        """`inputs` and `outputs` are cells."""
+    def of(cls, graph: Graph, inputs: Refs, outputs: Refs, many: bool) -> "Listing":
+        """`inputs` and `outputs` are cells. It is for `many` instances side by side, or for one."""
         graph.kind(SELECT)  # A store is one.
         tests = np.array([block.test for block in graph.blocks], np.int32)
         stores = [store for block in graph.blocks for store in block.stores]
@@ -47,11 +47,12 @@ class Listing(NamedTuple):
             (np.searchsorted(firsts, refs >> 1, "right") - 1).astype(np.int32),
         )
         layers, tests = len(constants) + np.searchsorted(found, graph.layers), numbers[tests]
-        nodes = fusion.fuse(ordering.sink(nodes, layers, tests, graph.branches), tests, effort)
+        nodes = ordering.sink(nodes, layers, tests, graph.branches)
+        nodes = fusion.fuse(nodes, tests, THOROUGH if many else QUICK)
         pairs = [numbers[2 * np.stack(store)] for store in stores]
         return cls(
             nodes,
-            ordering.depth_first(nodes),
+            ordering.depth_first(nodes) if many else ordering.as_recorded(nodes),
             graph.values(constants),
             numbers[inputs],
             numbers[outputs],

@@ -52,6 +52,12 @@ def sink(
     return nodes._replace(blocks=blocks)
 
 
+def as_recorded(nodes: Nodes) -> np.ndarray:
+    """The operations, block by block and array by array. One instance then reads whole cache lines."""
+    operations = np.flatnonzero(nodes.kinds != NO_OPERATION)
+    return operations[np.argsort(nodes.blocks[operations], kind="stable")]
+
+
 def depth_first(nodes: Nodes) -> np.ndarray:
     """The operations, block by block, each as soon as its operands allow."""
     computing, size = nodes.kinds != NO_OPERATION, len(nodes.kinds)

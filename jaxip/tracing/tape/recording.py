@@ -11,7 +11,6 @@ from jaxip.tracing import kernels
 from jaxip.tracing.routine import Routine
 from jaxip.tracing.tape import unrolling
 from jaxip.tracing.tape.algebra import Algebra
-from jaxip.tracing.tape.fusion import QUICK, THOROUGH
 from jaxip.tracing.tape.graph import Unsuitable
 from jaxip.tracing.tape.listing import Listing
 from jaxip.tracing.tape.machine import FEW_INSTANCES
@@ -19,7 +18,7 @@ from jaxip.tracing.tape.unrolling import Size, Unroller, flatten, unflatten
 
 # Beyond these, recording takes longer than compiling, or XLA's own kernels run faster.
 LARGEST = Size(equations=200_000, entries=200_000_000, blocked=300_000)
-LARGEST_ALONE = LARGEST._replace(entries=12_000_000)
+LARGEST_ALONE = LARGEST._replace(entries=9_000_000)
 MOST_NODES = 12_000_000
 CONTROLS = 3  # Before the routine's inputs: whether a slot is busy, whether it is new, the quorum.
 
@@ -84,7 +83,7 @@ def _record(routine: Routine, many: bool) -> Listing:
     results = flatten([*running(), *slots.call(routine.finish, inputs + state)])
     outputs = algebra.cells(results.size)
     slots.store(outputs, results)
-    return Listing.of(algebra, given, outputs, THOROUGH if many else QUICK)
+    return Listing.of(algebra, given, outputs, many)
 
 
 def _rounds(given: Any, dtype: np.dtype) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 from jaxip.tracing import branches, moves
-from jaxip.tracing.primitives import MOVES, Equation, bind, carry_span, evaluate, is_foldable
+from jaxip.tracing.primitives import MOVES, Equation, carry_span, evaluate, is_foldable
 from jaxip.tracing.tape.algebra import Algebra
 from jaxip.tracing.tape.graph import ONE, ZERO, Refs, Unsuitable
 from jaxip.tracing.tape.operations import CROWD
@@ -143,8 +143,7 @@ class Unroller(NamedTuple):
     def _fold(self, equation: Equation, inputs: list[Refs]) -> list[Refs]:
         pairs = zip(inputs, equation.invars, strict=True)
         arrays = [self.algebra.values(refs).astype(atom.aval.dtype) for refs, atom in pairs]
-        with jax.core.eval_context():
-            return [self.constant(array) for array in bind(equation, arrays)]
+        return [self.constant(array) for array in moves.compute(equation, arrays)]
 
     def many(self, flag: Refs) -> Refs:
         """Whether more live instances than the quorum raise the flag."""
