@@ -15,11 +15,10 @@ import numpy as np  # noqa: E402
 from scipy import sparse  # noqa: E402
 
 from bench import timing  # noqa: E402
-from jaxip.api.assembly import STEP_OVERHEAD  # noqa: E402
+from jaxip.api.assembly import schedule_for  # noqa: E402
 from jaxip.linalg.dense import Dense  # noqa: E402
 from jaxip.linalg.operators import DenseMatrix  # noqa: E402
 from jaxip.linalg.saddle import Saddle  # noqa: E402
-from jaxip.linalg.sparse.ldl import Schedule  # noqa: E402
 from jaxip.linalg.sparse.ordering import eliminate  # noqa: E402
 
 SHAPES = [(16, 3), (32, 3), (64, 3), (128, 3), (128, 30), (512, 3), (512, 30), (2048, 30)]
@@ -46,8 +45,8 @@ def microseconds(function, matrix, size):
 def compare(size, band):
     (matrix, variables), right = banded(size, band), jnp.ones(size)
     elimination = eliminate(sparse.csr_array(matrix != 0), np.inf)
-    schedule = Schedule(elimination, variables, STEP_OVERHEAD)
-    values, (rows, columns) = np.zeros(schedule.spare), np.nonzero(np.tril(matrix))
+    schedule = schedule_for(elimination, variables, batched=False)
+    values, (rows, columns) = np.zeros(schedule.storage.size), np.nonzero(np.tril(matrix))
     values[schedule.place(rows, columns)] = matrix[rows, columns]
 
     def dense(solver):

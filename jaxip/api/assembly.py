@@ -11,9 +11,11 @@ from jaxip.engine.driver import Driver
 from jaxip.linalg.condensed import LARGEST_WITHOUT_LAPACK
 from jaxip.linalg.dense import Dense
 from jaxip.linalg.saddle import LinearSolver
+from jaxip.linalg.sparse.ldl import Schedule
 from jaxip.linalg.sparse.matrix import Pattern
-from jaxip.linalg.sparse.ordering import by_subtrees
+from jaxip.linalg.sparse.ordering import Elimination, by_subtrees
 from jaxip.linalg.sparse.solver import Analysed, Sparse, order
+from jaxip.linalg.sparse.tiled import Tiled
 from jaxip.methods.gradient_flow import GradientFlow
 from jaxip.methods.penalty_barrier import PenaltyBarrier
 from jaxip.methods.restoring import Restoring
@@ -106,13 +108,9 @@ def _from_patterns(
         and hessian is not None
         and (elimination := order(jacobian, hessian, budget))
     ):
-        overhead = ACCELERATOR_STEP_OVERHEAD
-        if jax.default_backend() == "cpu":
-            overhead, elimination = STEP_OVERHEAD, by_subtrees(elimination, CACHED_NODES)
-        overhead *= BATCH_SHARE if batched else 1.0
         indexed = program.uses("gather")
         patterns = Pattern(jacobian, indexed=indexed), Pattern(hessian, True, indexed)
-        return Analysed(*patterns, elimination, overhead)
+        return Analysed(*patterns, schedule_for(elimination, n, batched))
     if not chosen and n <= LARGEST_DENSE:
         return Dense()
     raise ValueError(
@@ -120,3 +118,13 @@ def _from_patterns(
         "`Dense()` for up to a few thousand variables. If the model indexes with arrays from "
         "`args`, close over those arrays instead, so that their structure can be seen."
     )
+
+
+def schedule_for(elimination: Elimination, variables: int, batched: bool) -> Schedule:
+    share = BATCH_SHARE if batched else 1.0
+    if jax.default_backend() != "cpu":
+        return Schedule(elimination, variables, share * ACCELERATOR_STEP_OVERHEAD)
+    elimination = by_subtrees(elimination, CACHED_NODES)
+    # The instances of a batch fill a CPU's vectors without tiles.
+    tiled = None if batched else Tiled.if_faster(elimination, variables)
+    return Schedule(elimination, variables, share * STEP_OVERHEAD, tiled)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxip.engine import diagnosis, factoring, goal, recovery, rescaling, stopping
 from jaxip.engine.diagnosis import NONE
 from jaxip.engine.log import Logger
-from jaxip.engine.outcome import Answer, Outcome
+from jaxip.engine.outcome import Answer, Outcome, Surroundings
 from jaxip.engine.progress import Progress
 from jaxip.engine.restoration import Restoration
 from jaxip.engine.secants import Secants
@@ -55,7 +55,7 @@ class Driver:
     def routine(self, example: Instance, differentiable: bool = True) -> Routine:
         def finish(instance: Instance, state: State) -> Outcome:
             outcome = self.finish(instance, state)
-            return outcome if differentiable else outcome.without_derivatives()
+            return outcome if differentiable else outcome._replace(surroundings=None)
 
         # Every iteration counts toward `max_iter` or reaches a verdict, so the loop is bounded.
         return Routine.of_loop(
@@ -183,11 +183,11 @@ class Driver:
             iterate.multipliers * scales.rows / scales.objective,
             jnp.where(form.free[None, :], duals, of_fixed),
         )
+        gaps = iterate.gaps * units[None, :]
+        firmness = jnp.where(jnp.any(form.bounded, axis=0), report.firmness, 1.0)
         return Outcome(
             answer,
-            iterate.gaps * units[None, :],
-            jnp.where(jnp.any(form.bounded, axis=0), report.firmness, 1.0),
-            scales,
+            Surroundings(gaps, firmness, scales),
             state.status,
             report.second_order,
             report.regular,

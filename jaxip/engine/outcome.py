@@ -1,6 +1,6 @@
 """The result of a solve as flat arrays, and its translation into a `Solution`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -21,11 +21,18 @@ class Answer(NamedTuple):
     """Lower and upper, over the variables and the slacks."""
 
 
-class Outcome(NamedTuple):
-    answer: Answer
+class Surroundings(NamedTuple):
+    """What only the answer's derivatives need."""
+
     gaps: Array
     firmness: Array
     scales: Scales
+
+
+class Outcome(NamedTuple):
+    answer: Answer
+    surroundings: Surroundings | None
+    """Left out where no derivative can be asked for, since a batch stores it for every instance."""
     status: Array
     second_order: Array
     regular: Array
@@ -33,11 +40,6 @@ class Outcome(NamedTuple):
     stats: Stats
     history: History | None
     notes: Array
-
-    def without_derivatives(self) -> "Outcome":
-        """Less what only they need, which a batch would store for every instance."""
-        nothing: Any = None
-        return self._replace(gaps=nothing, firmness=nothing, scales=nothing)
 
     def solution(self, program: Program) -> Solution:
         """Give the flat arrays the user's structure. They may have a leading batch axis."""

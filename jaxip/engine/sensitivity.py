@@ -134,13 +134,14 @@ def _choose_jvp(
 
 
 def _anchor(driver: Driver, instance: Instance, outcome: Outcome) -> Anchor:
-    answer, scales = outcome.answer, outcome.scales
+    assert outcome.surroundings is not None
+    answer, (gaps, firmness, scales) = outcome.answer, outcome.surroundings
     form = Form.scaled(scales, driver.program.limits(instance.parameters))
     units = form.units[None, :]
     duals = answer.duals * scales.objective * units
     multipliers = answer.multipliers * scales.objective / scales.rows
-    iterate = Iterate(answer.primal / units[0], outcome.gaps / units, multipliers, duals, 0 * duals)
-    active, soft = second_order.classify(form, iterate, outcome.firmness, instance.settings)
+    iterate = Iterate(answer.primal / units[0], gaps / units, multipliers, duals, 0 * duals)
+    active, soft = second_order.classify(form, iterate, firmness, instance.settings)
     # A fixed variable follows the limit that pushes on it.
     pushed_up = inward(duals) > 0
     fixed = jnp.stack([pushed_up, ~pushed_up]) & ~form.free[None, :]

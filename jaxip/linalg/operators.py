@@ -58,7 +58,7 @@ class DenseMatrix(NamedTuple):
         if by_rows:
             return cls(jax.vmap(linear_map.transpose_times)(basis))
         entries = functools.partial(jax.vmap(linear_map.times, out_axes=1), basis)
-        return cls(triangles.symmetric(entries) if linear_map.symmetric else entries())
+        return cls(triangles.symmetric(entries, rows) if linear_map.symmetric else entries())
 
     def times(self, vector: Array) -> Array:
         if self.entries.size > FUSED_PRODUCT_ENTRIES:

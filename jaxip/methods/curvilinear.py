@@ -79,10 +79,11 @@ class Curvilinear(Method):
 
         bend = self._negative_curvature(context, kkt, iterate)
         length = jnp.where(context.stationary, 1.0, norm(step))
-        slope = dot(gradient, step) + dot(multiplier_step, residual)
-        bend = bend.only_if(slope + bend.value * length**2 / 2 < 0)  # φ''(0) must be negative.
+        of_newton = dot(gradient, step) + dot(multiplier_step, residual)
+        of_both = of_newton + bend.value * length**2 / 2
+        bend = bend.only_if(of_both < 0)  # φ''(0) must be negative.
         sideways = length * bend.downhill(gradient)  # (24)
-        half_curvature = jnp.minimum(slope + bend.value * length**2 / 2, 0.0)
+        half_curvature = jnp.minimum(of_both, 0.0)  # ½ φ''(0), with the bend or without.
         keep, noise = barrier.keep(iterate), merit.noise(context, iterate)
         longest = _longest_step(context, iterate, step, sideways, keep)
 

@@ -14,6 +14,7 @@ from jaxip.model.program import Parameters, Placed, Program
 from jaxip.tracing.arrays import join
 from jaxip.tracing.indexed import pick, sum_into
 from jaxip.tracing.loops import varying
+from jaxip.tracing.triangles import mirrored
 
 Entries = tuple[np.ndarray, np.ndarray]  # The rows and the columns of all blocks, end to end.
 
@@ -69,8 +70,7 @@ def hessian(
             return pull(varying(join([weight[None], on_rows])))[0]
 
         entries = jax.vmap(lambda seed: jax.jvp(gradient, (local,), (seed,))[1])(_seeds(local))
-        # One triangle serves both, so that a tape computes only that.
-        return jnp.where(np.tri(local.size, dtype=bool), entries.T, entries)
+        return mirrored(entries.T)
 
     def entries(term: Placed) -> Array:
         on_rows = pick(multipliers, term.rows)

@@ -21,6 +21,7 @@ from jaxip.tracing import branches, kernels, rows
 from jaxip.tracing.arrays import PyTree, select
 from jaxip.tracing.loops import varying, while_loop
 from jaxip.tracing.primitives import ELEMENTWISE, Equation, bind, carry_span, spread_through_scan
+from jaxip.tracing.shards import reshaped
 
 # Their parameters count axes from the front, so one more axis at the back changes nothing.
 AXIS_BLIND = frozenset(
@@ -61,7 +62,7 @@ def apply(
 
 def _instance_type(value: Value) -> Any:
     kind = jax.typeof(value.array)
-    return kind.update(shape=kind.shape[:-1], sharding=None) if value.batched else kind
+    return reshaped(kind, kind.shape[:-1]) if value.batched else kind
 
 
 def _is_ours(equation: Equation) -> bool:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import jax
+import numpy as np
 from jax import lax
 
 from jaxip.tracing.primitives import MOVES, Equation, bind
@@ -42,6 +42,8 @@ def move(equation: Equation, arrays: Sequence[np.ndarray], fill: Any) -> list[np
 def compute(equation: Equation, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
     """The results of any operation on constants, from NumPy if it only moves them or indices."""
     name, result = equation.primitive.name, equation.outvars[0].aval
+    if name == "pvary":  # It cannot run outside its `shard_map`.
+        return list(arrays)
     if name in MOVES and MOVES[name] is None:
         return move(equation, arrays, None)
     if name in ON_INDICES and all(array.dtype.kind in "bi" for array in arrays):

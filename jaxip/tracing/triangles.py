@@ -18,8 +18,15 @@ LEAST_BANDED = 48  # Rows, and terms per entry. Below, a product is too short to
 VECTOR = 8  # A band's height is a multiple of this.
 
 
-def symmetric(compute: Callable[[], Array]) -> Array:
-    """`compute()`, which must be symmetric, from its lower triangle. A tape computes only that."""
+def mirrored(matrix: Array) -> Array:
+    """The symmetric matrix with this lower triangle. A tape computes only that."""
+    return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
+
+
+def symmetric(compute: Callable[[], Array], size: int) -> Array:
+    """`compute()`, which must be a symmetric matrix of this `size`, from its lower triangle."""
+    if size < LEAST_BANDED:
+        return mirrored(compute())
     closed = jax.make_jaxpr(compute)()
     wanted = _wanted(closed.jaxpr)
 
@@ -28,8 +35,7 @@ def symmetric(compute: Callable[[], Array]) -> Array:
             return [_in_bands(equation, inputs, wanted[equation.outvars[0]])]
         return bind(equation, inputs)
 
-    (matrix,) = evaluate(closed, [], rule)
-    return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
+    return mirrored(*evaluate(closed, [], rule))
 
 
 def _wanted(jaxpr: Any) -> dict[Any, int]:

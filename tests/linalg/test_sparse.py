@@ -1,5 +1,6 @@
 """The sparse factorisation, and solves through it."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,29 +9,68 @@ from scipy import sparse
 
 import jaxip
 from jaxip import Problem, Status, solve
+from jaxip.linalg.sparse import supernodes
 from jaxip.linalg.sparse.ldl import Schedule
 from jaxip.linalg.sparse.ordering import by_subtrees, eliminate
+from jaxip.linalg.sparse.tiled import SIDE, Tiled
 from tests.problems import close
 
 VARIABLES, ROWS = 40, 15
 
 
-@pytest.mark.parametrize("shift, block", [(9.0, 99), (0.3, 99), (-1.0, 99), (0.3, 4)])
-def test_inertia_and_solution_match_numpy(shift, block):
-    rng = np.random.default_rng(0)
-    size = VARIABLES + ROWS
-    matrix = np.triu(rng.normal(size=(size, size)) * (rng.random((size, size)) < 0.06), 1)
-    matrix[VARIABLES:] = 0
-    matrix += matrix.T + np.diag(np.repeat([shift, -0.1], [VARIABLES, ROWS]))
-    elimination = eliminate(sparse.csr_array(matrix != 0), np.inf)
-    schedule = Schedule(by_subtrees(elimination, block), VARIABLES, 10)
+def in_tiles(elimination, variables):
+    return Tiled(elimination, variables, supernodes.groups(elimination, SIDE))
+
+
+def factored(matrix, variables, tiles, block=99, least=1e-12):
+    elimination = by_subtrees(eliminate(sparse.csr_array(matrix != 0), np.inf), block)
+    tiled = in_tiles(elimination, variables) if tiles else None
+    schedule = Schedule(elimination, variables, 10, tiled)
     rows, columns = np.nonzero(np.tril(matrix))
-    values = np.zeros(schedule.spare)
+    values = np.zeros(schedule.storage.size)
     values[schedule.place(rows, columns)] = matrix[rows, columns]
-    inertia, factors = jax.jit(schedule.factor)(values, 1e-12)
+    return schedule, *jax.jit(schedule.factor)(values, least)
+
+
+def saddle(seed, density, shift, softness):
+    rng, size = np.random.default_rng(seed), VARIABLES + ROWS
+    matrix = np.triu(rng.normal(size=(size, size)) * (rng.random((size, size)) < density), 1)
+    matrix[VARIABLES:] = 0
+    return matrix + matrix.T + np.diag(np.repeat([shift, -softness], [VARIABLES, ROWS]))
+
+
+@pytest.mark.parametrize("tiles", [False, True])
+@pytest.mark.parametrize(
+    "density, shift, block",
+    [(0.06, 9.0, 99), (0.06, 0.3, 99), (0.06, 0.3, 4), (0.5, 0.3, 99), (0.0, 0.3, 99)],
+)
+def test_inertia_and_solution_match_numpy(density, shift, block, tiles):
+    matrix = saddle(0, density, shift, softness=0.1)
+    schedule, inertia, factors = factored(matrix, VARIABLES, tiles, block)
     assert inertia.negative == np.sum(np.linalg.eigvalsh(matrix) < 0) - ROWS
-    right = rng.normal(size=size)
+    right = np.random.default_rng(1).normal(size=len(matrix))
     close(matrix @ jax.jit(schedule.solve)(factors, right), right, 1e-8)
+
+
+def test_tiles_replace_the_same_small_pivots():
+    matrix = saddle(2, 0.06, 9.0, softness=0.0)
+    plain, tiled = (factored(matrix, VARIABLES, tiles, least=1e-3)[2] for tiles in (False, True))
+    assert np.any(plain.pivots == -1e-3)
+    chex.assert_trees_all_close(plain, tiled, rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_merging_groups_causes_no_further_fill(seed):
+    rng = np.random.default_rng(seed)
+    half = rng.random((60, 60)) < rng.uniform(0.002, 0.08)
+    elimination = by_subtrees(eliminate(sparse.csr_array(half | half.T), np.inf), 1 + seed)
+    groups = supernodes.groups(elimination, SIDE)
+    rows, columns, levels, _ = supernodes.merged(elimination, groups)
+    assert np.bincount(groups).max() <= SIDE
+    assert np.all(levels[rows] > levels[columns])
+    below = np.eye(len(levels), dtype=bool)
+    below[rows, columns] = True
+    assert np.array_equal(below @ below.T, below | below.T)
 
 
 def eliminate_chain(size):
@@ -43,6 +83,12 @@ def test_a_chain_gets_a_shallow_order_with_little_fill():
     found = eliminate_chain(20_000)
     assert found.levels.max() < 40
     assert len(found.rows) < 2 * 20_000
+
+
+def test_a_grid_is_factored_in_tiles_and_a_chain_is_not():
+    line = sparse.diags_array([1, 1, 1], offsets=[-1, 0, 1], shape=(60, 60), dtype=bool)
+    assert Tiled.if_faster(eliminate(sparse.kron(line, line, "csr"), np.inf), 60**2)
+    assert not Tiled.if_faster(eliminate_chain(60**2), 60**2)
 
 
 def test_subtrees_narrow_the_levels_of_a_large_tree_alone():

@@ -19,7 +19,7 @@ def both_triangles(x):
 
 # Each with whether one triangle of its last product suffices.
 MATRICES = {
-    "hessian": (jax.hessian(lambda x: jnp.sum(jnp.tanh(DATA @ x) ** 2) + jnp.sum(x**4)), None),
+    "hessian": (jax.hessian(lambda x: jnp.sum(jnp.tanh(DATA @ x) ** 2) + jnp.sum(x**4)), True),
     "gram": (lambda x: 2 * (DATA * x).T @ (DATA * x), True),
     "transposed": (lambda x: ((DATA * x).T @ (DATA * x)).T + 1, True),
     "by rows": (lambda x: jnp.einsum("ik,jk->ij", DATA.T * x[0], DATA.T), True),
@@ -34,9 +34,9 @@ def test_is_the_whole_matrix(name):
     function, halved = MATRICES[name]
 
     def from_a_triangle(x):
-        return triangles.symmetric(lambda: function(x))
+        return triangles.symmetric(lambda: function(x), SIZE)
 
     np.testing.assert_allclose(jax.jit(from_a_triangle)(START), function(START), atol=1e-10)
     equations = jax.make_jaxpr(from_a_triangle)(START).eqns
     shapes = [e.outvars[0].aval.shape for e in equations if e.primitive.name == "dot_general"]
-    assert halved is None or halved == ((SIZE, SIZE) not in shapes)
+    assert halved == ((SIZE, SIZE) not in shapes)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
 from jaxip.linalg.sparse.strands import Strand, collected, merged
 from jaxip.tracing import kernels, moves
@@ -32,7 +33,7 @@ SCALING = frozenset("convert_element_type div mul neg select_n sub".split())
 
 
 class Unsuitable(Exception):
-    """The product has an operation with no rule here, or colouring costs less."""
+    """The product has an operation with no rule here, or with too many terms."""
 
 
 class Value(NamedTuple):
@@ -49,22 +50,31 @@ class Value(NamedTuple):
         return self.known()
 
 
-def follow(product: Callable[[Array], Array], vector: Array, colours: int) -> tuple[Array, Strand]:
-    """`product(vector)`, and the matrix of that linear function, if this beats so many colours."""
-    closed, found = pruned(jax.make_jaxpr(product)(vector)), []
+def follow(
+    product: Callable[[Array], Array], vector: Array, colours: int
+) -> tuple[Array, Strand] | None:
+    """`product(vector)` and the matrix of that linear function, unless `colours` do better."""
+    closed, places = pruned(jax.make_jaxpr(product)(vector)), []
 
-    def run(vector: Array) -> tuple[Array, Array]:
-        follower, places = Follower(), np.arange(vector.size)
-        identity = Strand(places, places, jnp.ones((), vector.dtype))
-        (result,) = follower.call(closed, [Value(vector, strands=[identity])])
+    def attempt(vector: Array) -> list[Array]:
+        follower, diagonal = Follower(), np.arange(vector.size)
+        identity = Strand(diagonal, diagonal, jnp.ones((), vector.dtype))
+        try:
+            (result,) = follower.call(closed, [Value(vector, strands=[identity])])
+        except Unsuitable:
+            return []
         if not result.strands or LEAST_GAIN * follower.work > colours * follower.work_per_colour:
-            raise Unsuitable
-        found.append(collected(result.strands))
-        return result.array, found[-1].values
+            return []
+        found = collected(result.strands)
+        places.extend([found.rows, found.columns])
+        return [result.array, found.values]
 
-    # Within a call of its own, an attempt that fails leaves nothing in the caller's trace.
-    result, values = jax.jit(run)(vector)
-    return result, found[-1]._replace(values=values)
+    # Traced apart, an attempt that fails leaves nothing in the caller's trace.
+    traced = jax.make_jaxpr(attempt)(vector)
+    if not places:
+        return None
+    result, values = jaxpr_as_fun(traced)(vector)
+    return result, Strand(places[0], places[1], values)
 
 
 class Follower:

@@ -1,6 +1,5 @@
 """A sparse matrix with a static pattern, filled in from a few products by colouring."""
 
-import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -51,12 +50,9 @@ class Pattern:
     def fill(self, linear_map: LinearMap) -> "SparseMatrix":
         probe = generic(np.zeros(self.shape[1], linear_map.dtype))
         colours = int(self.colouring.columns.max(initial=NO_PRODUCT)) + 1
-        if self.indexed and linear_map.afresh and colours >= MANY_COLOURS:
-            with contextlib.suppress(following.Unsuitable):
-                return self._of_strand(
-                    *following.follow(linear_map.afresh, varying(probe), colours)
-                )
-        return self._by_colours(linear_map, probe)
+        afresh = linear_map.afresh if self.indexed and colours >= MANY_COLOURS else None
+        followed = following.follow(afresh, varying(probe), colours) if afresh else None
+        return self._of_strand(*followed) if followed else self._by_colours(linear_map, probe)
 
     def _of_strand(self, probed: Array, found: Strand) -> "SparseMatrix":
         """An entry outside the pattern has met a constant zero, as `probed` can confirm."""

@@ -27,15 +27,29 @@ class Elimination(NamedTuple):
     updates: int
     """The multiplications that a factorisation takes."""
 
+    @property
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and the columns of the diagonal, followed by those below it."""
+        nodes = np.arange(len(self.levels))
+        return np.append(nodes, self.rows), np.append(nodes, self.columns)
+
+    @property
+    def parents(self) -> np.ndarray:
+        """In the elimination tree. One more node is the parent of every root."""
+        parents = np.full(len(self.levels), len(self.levels))
+        lowest_last = np.argsort(-self.levels[self.rows], kind="stable")
+        parents[self.columns[lowest_last]] = self.rows[lowest_last]
+        return parents
+
 
 def eliminate(graph: sparse.csr_array, most_updates: float) -> Elimination | None:
     """Order a symmetric pattern. Give up with `None` if factoring would cost too much."""
     size, rng = graph.shape[0], np.random.default_rng(0)
     graph = (graph + sparse.eye_array(size, dtype=bool)).tocsr()
     nodes, levels, updates = np.arange(size), np.zeros(size, int), 0
-    rows, columns = [], []
+    rows, columns, turns = [], [], rng.random(size)
     while len(nodes):
-        chosen = _independent_set(graph, rng)
+        chosen = _independent_set(graph, turns)
         below = graph[chosen][:, ~chosen]
         lengths = np.diff(below.indptr).astype(np.int64)
         updates += int(np.sum(lengths * (lengths + 1) // 2))
@@ -44,6 +58,8 @@ def eliminate(graph: sparse.csr_array, most_updates: float) -> Elimination | Non
         columns.append(np.repeat(nodes[chosen], lengths))
         nodes = nodes[~chosen]
         rows.append(nodes[below.indices])
+        # Nodes that the same columns have reached take their turns together, which fills tiles.
+        turns = np.argsort(np.lexsort((turns[~chosen], rng.random(len(lengths)) @ below))) / size
         np.maximum.at(levels, rows[-1], levels[columns[-1]] + 1)
         graph = (graph[~chosen][:, ~chosen] + below.T @ below).tocsr()
     return Elimination(np.concatenate(rows), np.concatenate(columns), levels, updates)
@@ -54,11 +70,7 @@ def by_subtrees(elimination: Elimination, block: int) -> Elimination:
 
     Each level of a whole large tree would draw all of it through the cache.
     """
-    rows, columns, levels, _ = elimination
-    size = len(levels)
-    parents = np.full(size, size)  # One more node is the parent of every root.
-    lowest_last = np.argsort(-levels[rows], kind="stable")
-    parents[columns[lowest_last]] = rows[lowest_last]
+    size, levels, parents = len(elimination.levels), elimination.levels, elimination.parents
     layers = np.split(np.argsort(levels), np.cumsum(np.bincount(levels))[:-1])
     descendants = np.ones(size + 1, int)
     for layer in layers:
@@ -74,12 +86,13 @@ def by_subtrees(elimination: Elimination, block: int) -> Elimination:
     return elimination._replace(levels=new_levels)
 
 
-def _independent_set(graph: sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
+def _independent_set(graph: sparse.csr_array, turns: np.ndarray) -> np.ndarray:
+    """`turns` lie between zero and one, and decide among nodes of one degree."""
     degrees = np.diff(graph.indptr) - 1
     least = max(degrees.min(), IN_A_CHAIN)
     strict, loose = (degrees <= slack * least + margin for slack, margin in (STRICT, LOOSE))
     open_ = loose if len(degrees) > FEW_NODES and strict.mean() <= LEAST_SHARE else strict
-    priority, chosen = degrees + rng.random(len(degrees)), np.zeros(len(degrees), bool)
+    priority, chosen = degrees + turns, np.zeros(len(degrees), bool)
     for _ in range(SELECTION_PASSES):
         candidates = np.flatnonzero(open_)
         if not len(candidates):

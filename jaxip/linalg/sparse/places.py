@@ -13,5 +13,13 @@ def locate(listed: tuple[np.ndarray, ...], rows: np.ndarray, columns: np.ndarray
     return np.where(np.append(keys, -1)[nearest] == wanted, nearest, len(keys))
 
 
+def locate_either_way(
+    listed: tuple[np.ndarray, ...], rows: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """As `locate`, where an entry and its mirror image are the same."""
+    lower = np.maximum(*listed), np.minimum(*listed)
+    return locate(lower, np.maximum(rows, columns), np.minimum(rows, columns))
+
+
 def _keys(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return rows.astype(np.int64) << COLUMN_BITS | columns

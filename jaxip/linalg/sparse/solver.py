@@ -44,12 +44,9 @@ def order(
 class Analysed(LinearSolver):
     """`Sparse`, for one problem's patterns."""
 
-    def __init__(
-        self, jacobian: Pattern, hessian: Pattern, elimination: Elimination, step_overhead: float
-    ) -> None:
-        self.jacobian, self.hessian = jacobian, hessian
+    def __init__(self, jacobian: Pattern, hessian: Pattern, schedule: Schedule) -> None:
+        self.jacobian, self.hessian, self.schedule = jacobian, hessian, schedule
         n = jacobian.shape[1]
-        self.schedule = Schedule(elimination, n, step_overhead)
         self.lower = np.flatnonzero(hessian.rows >= hessian.columns).astype(np.int32)
         self.rows = np.concatenate([n + jacobian.rows, hessian.rows[self.lower]])
         self.columns = np.concatenate([jacobian.columns, hessian.columns[self.lower]])
@@ -72,7 +69,7 @@ class Analysed(LinearSolver):
         hessian = matrix.hessian_weight * pick(matrix.hessian.values, self.lower)
         entries = join([matrix.jacobian.values, hessian])
         entries *= pick(matrix.scale, self.rows) * pick(matrix.scale, self.columns)
-        values = sum_into(self.places, join([entries, matrix.diagonal]), self.schedule.spare)
+        values = sum_into(self.places, join([entries, matrix.diagonal]), self.schedule.storage.size)
         power = LEAST_PIVOT if matrix.row_scale.size else LEAST_PIVOT_WITHOUT_ROWS
         inertia, data = self.schedule.factor(values, scalar(epsilon(values) ** power, values))
         return Factors(inertia, jnp.zeros_like(matrix.diagonal), data)
@@ -81,4 +78,4 @@ class Analysed(LinearSolver):
         return self.schedule.solve(factors.data, right)
 
     def entries(self, size: int) -> int:
-        return self.schedule.spare
+        return self.schedule.storage.size

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxip.linalg.sparse.layout import Terms
 from jaxip.tracing import kernels
 from jaxip.tracing.indexed import Index
 from jaxip.tracing.loops import varying
@@ -26,24 +27,23 @@ WRITE_COST = 1  # Updating a place costs as much as this many terms.
 
 
 class Sweep:
-    """A schedule for terms with these `targets`. `levels` has the level of each place, sorted.
+    """A schedule for `terms`. `fillers` are the two indices of a term that is zero.
 
-    `operands` are lists with an index per term, and `fillers` are indices of a term that is zero.
     `overhead` is the fixed cost of a step, in terms.
     """
 
     def __init__(
         self,
-        targets: np.ndarray,
-        levels: np.ndarray,
-        operands: Sequence[np.ndarray],
-        fillers: Sequence[int],
+        terms: Terms,
+        fillers: tuple[int, int],
         overhead: float,
+        widths: Sequence[int] = WIDTHS,
     ) -> None:
+        targets, levels, *operands = terms
         lengths = np.bincount(targets, minlength=len(levels))
         in_level = np.arange(len(levels)) - np.searchsorted(levels, levels)
-        runs = {width: np.flatnonzero(in_level % width == 0) for width in WIDTHS}
-        longest = {width: np.maximum.reduceat(lengths, runs[width]) for width in WIDTHS}
+        runs = {width: np.flatnonzero(in_level % width == 0) for width in widths}
+        longest = {width: np.maximum.reduceat(lengths, runs[width]) for width in widths}
 
         def steps(width: int, depth: int) -> np.ndarray:
             return -(-longest[width] // depth)
@@ -51,7 +51,7 @@ class Sweep:
         def cost(shape: tuple[int, int]) -> float:
             return steps(*shape).sum() * (shape[0] * (shape[1] + WRITE_COST) + overhead)
 
-        width, depth = min(itertools.product(WIDTHS, DEPTHS), key=cost)
+        width, depth = min(itertools.product(widths, DEPTHS), key=cost)
         per_run = steps(width, depth)
         self.width, self.starts = width, np.repeat(runs[width], per_run).astype(Index)
 
@@ -66,8 +66,14 @@ class Sweep:
             table[step, rank % depth, in_level[targets] % width] = operand[order]
             self.tables.append(table)
 
-    def scan(self, step: Callable[..., T], carry: T, reverse: bool = False) -> T:
-        """Apply `step(carry, start, *operands)`, level by level, to runs of `width` places.
+    def scan(
+        self,
+        step: Callable[..., T],
+        carry: T,
+        per_step: Sequence[np.ndarray] = (),
+        reverse: bool = False,
+    ) -> T:
+        """Apply `step(carry, start, left, right, *per_step)` to each run of `width` places.
 
         The vectors must have as many spare places at their end.
         """
@@ -76,7 +82,7 @@ class Sweep:
             return step(carry, *indices), None
 
         # The barrier hides large constants from XLA, which would copy and fold them.
-        indices = lax.optimization_barrier((self.starts, *self.tables))
+        indices = lax.optimization_barrier((self.starts, *self.tables, *per_step))
         return kernels.as_one(lambda: lax.scan(apply, varying(carry), indices, reverse=reverse)[0])
 
     def run_of(self, vector: Array, start: Array) -> Array:

@@ -68,7 +68,8 @@ class Listing(NamedTuple):
 
 def _needed(graph: Graph, stores: list[tuple[np.ndarray, np.ndarray]], roots: Refs) -> np.ndarray:
     """The nodes but the constants on which `roots` depend. A cell depends on all that write it."""
-    reads, links = graph.operands[: graph.size] >> 1, []
+    reads = graph.operands[: graph.size] >> 1
+    links: list[np.ndarray] = []
     # A cell reads a chain of links, each of which reads one of its writers.
     for cells, writers in stores:
         first = graph.size + sum(map(len, links))

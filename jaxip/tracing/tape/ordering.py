@@ -53,7 +53,7 @@ def sink(
 
 
 def as_recorded(nodes: Nodes) -> np.ndarray:
-    """The operations, block by block and array by array. One instance then reads whole cache lines."""
+    """The operations, array by array in each block. One instance then reads whole cache lines."""
     operations = np.flatnonzero(nodes.kinds != NO_OPERATION)
     return operations[np.argsort(nodes.blocks[operations], kind="stable")]
 
