@@ -36,7 +36,7 @@ class Tape(NamedTuple):
 def assemble(listing: Listing, group: int) -> Tape:
     nodes = listing.nodes
     rows, fixed = _fixed_rows(listing, group)
-    computing = ordering.pack(nodes, listing.order, group)
+    computing = ordering.depth_first(nodes)[:, None] if group == 1 else ordering.pack(nodes, group)
     written, storing = (
         np.concatenate([_grouped(store[side], group) for store in listing.stores])
         for side in (0, 1)

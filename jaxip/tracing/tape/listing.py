@@ -1,11 +1,11 @@
-"""What is left of a graph once it is pruned, fused and put in order."""
+"""What is left of a graph once it is pruned and fused."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxip.tracing.tape import fusion, ordering
-from jaxip.tracing.tape.fusion import NO_OPERATION, QUICK, THOROUGH, Nodes
+from jaxip.tracing.tape.fusion import NO_OPERATION, Effort, Nodes
 from jaxip.tracing.tape.graph import CONSTANT, ONE, STORE, ZERO, Graph, Refs
 from jaxip.tracing.tape.operations import SELECT
 
@@ -14,7 +14,6 @@ class Listing(NamedTuple):
     """Nodes are known by their numbers here, and the constants come first."""
 
     nodes: Nodes
-    order: np.ndarray
     constants: np.ndarray
     """Their values, which begin with zero and one."""
     inputs: np.ndarray
@@ -26,8 +25,8 @@ class Listing(NamedTuple):
     targets: np.ndarray
 
     @classmethod
-    def of(cls, graph: Graph, inputs: Refs, outputs: Refs, many: bool) -> "Listing":
-        """`inputs` and `outputs` are cells. It is for `many` instances side by side, or for one."""
+    def of(cls, graph: Graph, inputs: Refs, outputs: Refs, effort: Effort) -> "Listing":
+        """`inputs` and `outputs` are cells."""
         graph.kind(SELECT)  # A store is one.
         tests = np.array([block.test for block in graph.blocks], np.int32)
         stores = [store for block in graph.blocks for store in block.stores]
@@ -48,11 +47,10 @@ class Listing(NamedTuple):
         )
         layers, tests = len(constants) + np.searchsorted(found, graph.layers), numbers[tests]
         nodes = ordering.sink(nodes, layers, tests, graph.branches)
-        nodes = fusion.fuse(nodes, tests, THOROUGH if many else QUICK)
+        nodes = fusion.fuse(nodes, tests, effort)
         pairs = [numbers[2 * np.stack(store)] for store in stores]
         return cls(
             nodes,
-            ordering.depth_first(nodes) if many else ordering.as_recorded(nodes),
             graph.values(constants),
             numbers[inputs],
             numbers[outputs],
@@ -63,7 +61,7 @@ class Listing(NamedTuple):
 
     @property
     def size(self) -> int:
-        return len(self.order)
+        return int(np.count_nonzero(self.nodes.kinds != NO_OPERATION))
 
 
 def _needed(graph: Graph, stores: list[tuple[np.ndarray, np.ndarray]], roots: Refs) -> np.ndarray:

@@ -7,7 +7,7 @@ from scipy.sparse import csgraph
 from jaxip.tracing.tape.fusion import NO_OPERATION, Nodes
 
 STRIDE = 32  # Operations that are released at once.
-MOST_WAITING = 1024  # Groups' worth of operations, beyond which a step goes ahead half empty.
+MOST_WAITING = 128  # Groups' worth of operations, beyond which a step goes ahead half empty.
 
 
 def _graph(sources: np.ndarray, targets: np.ndarray, size: int) -> sparse.csr_array:
@@ -52,14 +52,8 @@ def sink(
     return nodes._replace(blocks=blocks)
 
 
-def as_recorded(nodes: Nodes) -> np.ndarray:
-    """The operations, array by array in each block. One instance then reads whole cache lines."""
-    operations = np.flatnonzero(nodes.kinds != NO_OPERATION)
-    return operations[np.argsort(nodes.blocks[operations], kind="stable")]
-
-
 def depth_first(nodes: Nodes) -> np.ndarray:
-    """The operations, block by block, each as soon as its operands allow."""
+    """The operations, block by block, each as soon as its operands allow. It suits wide rows."""
     computing, size = nodes.kinds != NO_OPERATION, len(nodes.kinds)
     local = computing[nodes.operands] & (nodes.blocks[nodes.operands] == nodes.blocks[:, None])
     local &= computing[:, None]
@@ -78,12 +72,14 @@ def depth_first(nodes: Nodes) -> np.ndarray:
     return left[np.argsort(nodes.blocks[left], kind="stable")]
 
 
-def pack(nodes: Nodes, order: np.ndarray, group: int) -> np.ndarray:
-    """Deal `order` out to steps, as rows of `group` nodes of one kind, which zeros fill up.
+def pack(nodes: Nodes, group: int) -> np.ndarray:
+    """Deal the operations out to steps, as rows of `group` nodes of one kind, which zeros fill up.
 
-    An operation waits until its operands are done and enough others of its kind are ready, or
-    until too many are waiting.
+    They come array by array, as they were recorded, so that a step reads neighbouring rows. Each
+    waits until its operands are done and enough others of its kind are ready, or too many wait.
     """
+    order = np.flatnonzero(nodes.kinds != NO_OPERATION)
+    order = order[np.argsort(nodes.blocks[order], kind="stable")]
     ranks = np.full(len(nodes.kinds), len(order))
     ranks[order] = np.arange(len(order))
     kinds, blocks = nodes.kinds[order].tolist(), nodes.blocks[order]

@@ -11,6 +11,7 @@ from jaxip.tracing import kernels
 from jaxip.tracing.routine import Routine
 from jaxip.tracing.tape import unrolling
 from jaxip.tracing.tape.algebra import Algebra
+from jaxip.tracing.tape.fusion import QUICK, THOROUGH
 from jaxip.tracing.tape.graph import Unsuitable
 from jaxip.tracing.tape.listing import Listing
 from jaxip.tracing.tape.machine import FEW_INSTANCES
@@ -83,7 +84,7 @@ def _record(routine: Routine, many: bool) -> Listing:
     results = flatten([*running(), *slots.call(routine.finish, inputs + state)])
     outputs = algebra.cells(results.size)
     slots.store(outputs, results)
-    return Listing.of(algebra, given, outputs, many)
+    return Listing.of(algebra, given, outputs, THOROUGH if many else QUICK)
 
 
 def _rounds(given: Any, dtype: np.dtype) -> bool:
