@@ -34,6 +34,9 @@ FOLLOWED = {
     "cancelling": lambda x, p: (x[INDEX] - x[INDEX] + x[INDEX - 4]) ** 2,
 }
 REFUSED = {name: (EXACT | COVERED)[name] for name in ("scan", "sort", "index from an argument")}
+REFUSED["too long"] = lambda x, p: functools.reduce(
+    lambda y, _: -y, range(following.MOST_IN_ALL // 4), x + x[::-1] + x[0] + x[1]
+)
 
 
 def follow(function, x, p, colours=ALWAYS_WORTH_IT):

@@ -25,6 +25,7 @@ from jaxip.tracing.primitives import MOVES, Equation, bind, evaluate, is_foldabl
 INDEXED_COST = 4  # Of an entry that is gathered or scattered, beside one that is read in order.
 LEAST_GAIN = 2
 MOST_STRANDS = 12  # Of one array. Each repeats the operations on it.
+MOST_IN_ALL = 3000  # Strands of all arrays. More would take long to trace and to compile.
 MOST_ENTRIES = 2**24  # Of one strand.
 RECOMPUTED = ("cos", "sin")  # XLA would compute these again for every strand.
 # Linear operations, each with the operands that may depend on the vector.
@@ -81,7 +82,7 @@ class Follower:
     """Runs a traced function, and tallies the entries that it computes and that a colour would."""
 
     def __init__(self) -> None:
-        self.work = self.work_per_colour = 0
+        self.work = self.work_per_colour = self.strands = 0
 
     def call(self, closed: Any, inputs: list[Value]) -> list[Value]:
         if closed.effects:
@@ -108,6 +109,9 @@ class Follower:
                 [s for number in dependent for s in RULES[name](self, equation, inputs, number)]
             ]
         else:
+            raise Unsuitable
+        self.strands += sum(map(len, found))
+        if self.strands > MOST_IN_ALL:
             raise Unsuitable
         return [Value(array, None, merged(new)) for array, new in zip(arrays, found, strict=True)]
 

@@ -1,4 +1,4 @@
-"""A sparse matrix with a static pattern, filled in from a few products by colouring."""
+"""A sparse matrix with a static pattern, filled in from the function that multiplies by it."""
 
 import dataclasses
 import functools
@@ -38,9 +38,8 @@ class Pattern:
         self.shape, self.symmetric, self.indexed = entries.shape, symmetric, indexed
         rows, columns = entries.nonzero()
         # Neighbouring rows take turns, or each term of a row's sum would wait for the one before.
-        order = np.lexsort(
-            (np.arange(len(rows)) - np.searchsorted(rows, rows), rows // INTERLEAVED_ROWS)
-        )
+        in_row = np.arange(len(rows)) - np.searchsorted(rows, rows)
+        order = np.lexsort((in_row, rows // INTERLEAVED_ROWS))
         self.rows, self.columns = (index[order].astype(np.int32) for index in (rows, columns))
 
     @functools.cached_property

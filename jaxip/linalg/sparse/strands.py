@@ -48,11 +48,12 @@ class Strand(NamedTuple):
 
     def summed_into(self, targets: np.ndarray) -> "Strand":
         """With row `i` added to row `targets[i]`, or dropped if that is negative."""
-        kept = targets.ravel() >= 0
-        whole = (
-            self if kept.all() else self.moved(np.where(kept, np.arange(kept.size), -1), kept.size)
-        )
-        return whole._replace(rows=targets.ravel()[whole.rows], summed=True)
+        targets, whole = targets.ravel(), self
+        if np.any(targets < 0):
+            whole = self.moved(
+                np.where(targets < 0, targets, np.arange(targets.size)), targets.size
+            )
+        return whole._replace(rows=targets[whole.rows], summed=True)
 
 
 def merged(strands: Sequence[Strand]) -> list[Strand]:
@@ -74,7 +75,5 @@ def collected(strands: Sequence[Strand]) -> Strand:
     if np.array_equal(places, np.arange(len(places))) and len(strands) == 1:
         return Strand(rows, columns, strands[0].each_value)
     # Fused with their concatenation, the values would be computed one at a time.
-    values = sum_into(
-        places, join([kernels.store(strand.each_value) for strand in strands]), len(keys)
-    )
-    return Strand(keys // width, keys % width, values)
+    values = join([kernels.store(strand.each_value) for strand in strands])
+    return Strand(keys // width, keys % width, sum_into(places, values, len(keys)))
