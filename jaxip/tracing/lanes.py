@@ -209,9 +209,9 @@ class Lanes(NamedTuple):
             numbers = numbers._replace(offset_dims=(*numbers.offset_dims, last))
             sizes = (*params["slice_sizes"], self.width)
             return bind(equation, arrays, dimension_numbers=numbers, slice_sizes=sizes)
-        if rows.can_add(equation) and not self.reversible:
+        if self.on_cpu and rows.can_scatter(equation) and not self.reversible:
             clip = params["mode"] == lax.GatherScatterMode.CLIP
-            return [rows.add(arrays[0], arrays[1], arrays[2], clip)]
+            return [rows.scatter(equation.primitive.name, arrays[0], arrays[1], arrays[2], clip)]
         window = (*numbers.update_window_dims, arrays[2].ndim - 1)
         return bind(equation, arrays, dimension_numbers=numbers._replace(update_window_dims=window))
 

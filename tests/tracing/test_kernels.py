@@ -42,7 +42,11 @@ def test_kernels_may_read_constant_indices():
     close(jaxip.solve(problem, np.ones(57), linear_solver=jaxip.Sparse()).x, 2)
 
 
-@pytest.mark.parametrize("clip, expected", [(True, [3, 0, 12]), (False, [3, 0, 4])])
-def test_adding_rows_treats_indices_out_of_range_as_a_scatter_does(clip, expected):
+@pytest.mark.parametrize(
+    "name, clip, expected",
+    [("add", True, [3, 0, 12]), ("add", False, [3, 0, 4]), ("max", True, [2, 0, 8])],
+)
+def test_scattering_rows_treats_indices_out_of_range_as_a_scatter_does(name, clip, expected):
     indices, updates = jnp.array([[0], [0], [2], [7]]), jnp.array([[1.0], [2], [4], [8]])
-    assert rows.add(jnp.zeros((3, 1)), indices, updates, clip).ravel().tolist() == expected
+    found = rows.scatter(f"scatter-{name}", jnp.zeros((3, 1)), indices, updates, clip)
+    assert found.ravel().tolist() == expected
