@@ -1,5 +1,7 @@
 """The numbers of a sparse LDLᵀ, entry by entry and for many entries of a level at once."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,11 +25,14 @@ class Entrywise:
         self.layout, self.variables, self.step_overhead = layout, variables, step_overhead
         self.places, self.size = layout.places, layout.size
 
+    @functools.cached_property
+    def _sweep(self) -> Sweep:
+        later = self.layout.updates.levels > 0  # The first level is divided at once.
+        return Sweep(self.layout.staged(later), (self.size, self.size), self.step_overhead)
+
     def reduce(self, values: Array, least: Array) -> Pair:
         """The pivots and `L D`, then the same over their column's pivot, stored as `values` is."""
-        layout = self.layout
-        terms = layout.staged(layout.updates.levels > 0)  # The first level is divided at once.
-        sweep = Sweep(terms, (self.size, self.size), self.step_overhead)
+        layout, sweep = self.layout, self._sweep
         tables = layout.pivots.astype(Index), layout.owners < self.variables
         pivots, signs = lax.optimization_barrier([np.pad(t, (0, sweep.width)) for t in tables])
 

@@ -28,7 +28,7 @@ MOST_STRANDS = 12  # Of one array. Each repeats the operations on it.
 MOST_IN_ALL = 3000  # Strands of all arrays. More would take long to trace and to compile.
 MOST_ENTRIES = 2**24  # Of one strand.
 RECOMPUTED = ("cos", "sin")  # XLA would compute these again for every strand.
-# Linear operations, each with the operands that may depend on the vector.
+# Elementwise operations, with the operands whose strands they pass on unchanged.
 PASSING = {"add": {0, 1}, "add_any": {0, 1}, "copy": {0}, "fence": {0}, "pvary": {0}, "sub": {0}}
 SCALING = frozenset("convert_element_type div mul neg select_n sub".split())
 

@@ -16,7 +16,7 @@ from jaxip.linalg.sparse.layout import Layout
 from jaxip.linalg.sparse.ordering import Elimination
 from jaxip.linalg.sparse.places import locate_either_way
 from jaxip.linalg.sparse.sweep import Sweep
-from jaxip.tracing.indexed import Index
+from jaxip.tracing.indexed import IN_BOUNDS, Index
 
 SIDE = 4  # Larger tiles are no faster per multiplication, and hold more zeros.
 # Costs in updates of one entry: of a product of tiles, and of storing and dividing a tile.
@@ -50,11 +50,15 @@ class Tiled:
         cost = PRODUCT_COST * merged.updates + TILE_COST * len(merged.entries[0])
         return cls(elimination, variables, groups) if cost < elimination.updates else None
 
+    @functools.cached_property
+    def _sweep(self) -> Sweep:
+        count = self.layout.size
+        terms = self.layout.staged(np.ones(count, bool))
+        return Sweep(terms, (count, count), STEP_OVERHEAD, widths=(1,))
+
     def reduce(self, values: Array, least: Array) -> Pair:
         """The pivots and `L D`, then the same over their column's pivot, stored as `values` is."""
-        layout = self.layout
-        terms = layout.staged(np.ones(layout.size, bool))
-        sweep = Sweep(terms, (layout.size, layout.size), STEP_OVERHEAD, widths=(1,))
+        layout, sweep = self.layout, self._sweep
         last = np.diff(sweep.starts, append=layout.size) != 0
         tasks = np.where(last, np.where(layout.is_pivot[sweep.starts], DIAGONAL, BELOW), UNFINISHED)
         pivots, owners = (
@@ -90,7 +94,7 @@ def _with(array: Array, place: Array, tile: Array) -> Array:
 
 
 def _tiles(array: Array, places: Array) -> Array:
-    return lax.gather(array, places, WHOLE_TILES, (1, SIDE, SIDE), mode="promise_in_bounds")
+    return lax.gather(array, places, WHOLE_TILES, (1, SIDE, SIDE), mode=IN_BOUNDS)
 
 
 def _products(left: Array, right: Array) -> Array:
