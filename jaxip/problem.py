@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxip.tracing.arrays import PyTree
+from jaxip.jaxutil.arrays import PyTree
 
 Function = Callable[..., PyTree]
 Limits = Sequence[PyTree] | Callable[..., Sequence[PyTree]]

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxip.report import conflicts, messages
 from jaxip.status import Status
-from jaxip.tracing.arrays import PyTree
+from jaxip.jaxutil.arrays import PyTree
 
 UNCOUNTED = -1
 # The notes that are one number each, with their type unless it is that of the solve.

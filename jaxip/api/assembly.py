@@ -108,8 +108,7 @@ def _from_patterns(
         and hessian is not None
         and (elimination := order(jacobian, hessian, budget))
     ):
-        indexed = program.uses("gather")
-        patterns = Pattern(jacobian, indexed=indexed), Pattern(hessian, True, indexed)
+        patterns = Pattern(jacobian), Pattern(hessian, symmetric=True)
         return Analysed(*patterns, schedule_for(elimination, n, batched))
     if not chosen and n <= LARGEST_DENSE:
         return Dense()

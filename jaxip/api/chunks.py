@@ -9,10 +9,9 @@ import numpy as np
 from jaxip.model import inputs
 from jaxip.model.inputs import Stack, is_array, is_stack
 from jaxip.solution import Solution
-from jaxip.tracing.arrays import PyTree
-from jaxip.tracing.tape.machine import FEW_INSTANCES, MOST_FOR_NARROW
+from jaxip.jaxutil.arrays import PyTree
 
-CAPACITIES = (FEW_INSTANCES, MOST_FOR_NARROW, 2**13)  # Each suits one width of a tape.
+CAPACITIES = (2**2, 2**9, 2**13)
 # A call pays for all of its capacity, in fresh memory.
 MOST_NUMBERS = 2**19  # In the arguments and the results of one chunk,
 LEAST_CUT = 32  # unless it would then hold fewer instances than this.

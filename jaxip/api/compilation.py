@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxip.api import sharing
-from jaxip.api.assembly import LARGEST_ALWAYS_DENSE, assemble
+from jaxip.api.assembly import assemble
 from jaxip.api.options import Choices
 from jaxip.api.sharing import Guess, Shared
-from jaxip.batching.dispatch import Runner
+from jaxip.runtime.dispatch import Runner
 from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.settings import Settings
 from jaxip.engine.start import Start, Warm
@@ -26,10 +26,10 @@ from jaxip.problem import Problem
 from jaxip.report import progress_bar
 from jaxip.solution import Notes, Solution
 from jaxip.status import Status
-from jaxip.tracing import shards
-from jaxip.tracing.arrays import PyTree, in_full_precision
-from jaxip.tracing.loops import varying
-from jaxip.tracing.staging import is_eager, uncollected
+from jaxip.jaxutil import shards
+from jaxip.jaxutil.arrays import PyTree, in_full_precision
+from jaxip.jaxutil.loops import varying
+from jaxip.jaxutil.staging import is_eager, uncollected
 
 T = TypeVar("T")
 Traceable = Problem | Shared
@@ -82,12 +82,10 @@ def set_up(
     return assemble(traced, parameters, layout.choices, batched), instance
 
 
-def runner(driver: Driver, staged: bool = False) -> Runner:
+def runner(driver: Driver, choices: Choices) -> Runner:
     program, solver = driver.program, driver.solver
-    # Within a user's program, a solve is likely to run often enough to repay its compilation.
-    small = solver == Dense() and program.kkt_size <= LARGEST_ALWAYS_DENSE
     large = solver == Dense() and program.variables > LARGEST_WITHOUT_LAPACK
-    return Runner(solver.entries(program.kkt_size), large, one_kernel=small and staged)
+    return Runner(choices.backend, solver.entries(program.kkt_size), large)
 
 
 def trace(

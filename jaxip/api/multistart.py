@@ -17,7 +17,7 @@ from jaxip.model.program import Parameters, Program
 from jaxip.problem import Problem
 from jaxip.solution import Solution
 from jaxip.status import Status
-from jaxip.tracing.arrays import PyTree
+from jaxip.jaxutil.arrays import PyTree
 
 REACH = 3.0  # Without a box, starts lie within this many times max(1, |x0|) of `x0`.
 DRAWS_PER_SCREENED_START = 64

@@ -16,9 +16,10 @@ from jaxip.methods.protocol import Method
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.finite_difference import FiniteDifference
 from jaxip.model.hessians.quasi_newton import DenseUpdate
-from jaxip.tracing.staging import is_eager
+from jaxip.jaxutil.staging import is_eager
 
 MOST_RECORDED = 10**6
+BACKENDS = ("native", "xla")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Choices:
     linear_solver: LinearSolver | None
     hessian: Hessian
     logger: Logger
+    backend: str | None
 
 
 def read(
@@ -44,6 +46,7 @@ def read(
     feasibility_tol: Any = None,
     first_barrier: Any = None,
     max_time: Any = None,
+    backend: str | None = None,
     **unknown: Any,
 ) -> tuple[Choices, Settings]:
     """Check what can be checked before tracing."""
@@ -52,6 +55,8 @@ def read(
     _check_kind("method", method, Method, "jaxip.GradientFlow()")
     _check_kind("linear_solver", linear_solver, LinearSolver, "jaxip.Dense()")
     _check_kind("hessian", hessian, Hessian, "jaxip.LBFGS()")
+    if not (backend is None or (isinstance(backend, str) and backend in BACKENDS)):
+        raise ValueError(f'`backend` must be None, "native" or "xla", not {backend!r}.')
     positive = {"tol": tol, "feasibility_tol": feasibility_tol, "first_barrier": first_barrier}
     for name, value in positive.items():
         if _known(name, value) and not 0 < value < np.inf:
@@ -72,7 +77,7 @@ def read(
     # `jax_debug_nans` takes any NaN in a result for a fault.
     pads_with_nan = not (history and jax.debug_nans.value)
     logger = Logger(_history_length(max_iter) if history else 0, bool(verbose), pads_with_nan)
-    choices = Choices(method, linear_solver, hessian or method.default_hessian, logger)
+    choices = Choices(method, linear_solver, hessian or method.default_hessian, logger, backend)
     _check_combination(choices)
     return choices, Settings(tol, max_iter, smoothing, feasibility_tol, first_barrier, max_time)
 

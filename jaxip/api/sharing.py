@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from jaxip.model.program import Program, Traced
-from jaxip.tracing import fingerprint
+from jaxip.jaxutil import fingerprint
 
 MOST_STRUCTURES = 32
 

@@ -1,6 +1,5 @@
 """Solve one instance."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -8,8 +7,8 @@ from jaxip.api import compilation, options
 from jaxip.api.assembly import LARGEST_ALWAYS_DENSE
 from jaxip.api.options import Choices
 from jaxip.api.sharing import Guess
-from jaxip.batching.deadline import Deadline, relabelled
-from jaxip.batching.slots import Extras
+from jaxip.runtime.deadline import Deadline, relabelled
+from jaxip.backends.routine import Extras
 from jaxip.engine import sensitivity
 from jaxip.engine.settings import Settings
 from jaxip.linalg.saddle import LinearSolver
@@ -20,10 +19,9 @@ from jaxip.model.program import Program
 from jaxip.problem import Problem
 from jaxip.report import iteration_table
 from jaxip.solution import Solution
-from jaxip.tracing.arrays import PyTree
-from jaxip.tracing.host import on_host
-from jaxip.tracing.loops import varying
-from jaxip.tracing.staging import is_staged
+from jaxip.jaxutil.arrays import PyTree
+from jaxip.jaxutil.host import on_host
+from jaxip.jaxutil.loops import varying
 
 
 def solve(
@@ -41,6 +39,7 @@ def solve(
     feasibility_tol: Any = None,
     first_barrier: Any = None,
     max_time: float | None = None,
+    backend: str | None = None,
 ) -> Solution:
     """Find a local minimum of `problem`, starting from `x0`.
 
@@ -67,6 +66,8 @@ def solve(
         first_barrier: Centre the start at this barrier parameter, in the objective's units.
         max_time: Stop at the best point after so many seconds, not counting compilation. It is
             for eager calls only.
+        backend: `"native"` is machine code from jaxip's compiler, and `"xla"` is plain JAX.
+            `None` is the first on a CPU, and the second elsewhere.
 
     Example:
         >>> problem = jaxip.Problem(lambda x, p: (x - p) ** 2, bounds=(None, 1.0))
@@ -86,6 +87,7 @@ def solve(
         feasibility_tol=feasibility_tol,
         first_barrier=first_barrier,
         max_time=max_time,
+        backend=backend,
     )
     return run(problem, as_point(x0), args, choices, settings, _data_of_a_small_problem)
 
@@ -93,9 +95,9 @@ def solve(
 def run(
     problem: Problem, x0: PyTree, args: tuple, choices: Choices, settings: Settings, guess: Guess
 ) -> Solution:
-    body, prints = _Single(is_staged()), choices.logger.verbose
+    prints = choices.logger.verbose
     return compilation.run(
-        problem, body, x0, args, choices, settings, prints=prints, will_change=guess
+        problem, _single, x0, args, choices, settings, prints=prints, will_change=guess
     )
 
 
@@ -104,26 +106,20 @@ def _data_of_a_small_problem(program: Program, part: str, value: Any) -> bool:
     return program.kkt_size <= LARGEST_ALWAYS_DENSE and part != "limits" and bool(value.any())
 
 
-@dataclasses.dataclass(frozen=True)
-class _Single:
+def _single(
+    problem: compilation.Traceable,
+    layout: compilation.Layout,
+    arrays: compilation.Arrays,
+    settings: Settings,
+) -> Solution:
     """The function to compile."""
-
-    staged: bool
-
-    def __call__(
-        self,
-        problem: compilation.Traceable,
-        layout: compilation.Layout,
-        arrays: compilation.Arrays,
-        settings: Settings,
-    ) -> Solution:
-        driver, instance = compilation.set_up(problem, layout, arrays, settings, batched=False)
-        runner = compilation.runner(driver, self.staged)
-        routine, extras = driver.routine(varying(instance)), Extras(deadline=Deadline.of(instance))
-        run = functools.partial(runner.run, routine, extras=extras)
-        rule = functools.partial(sensitivity.tangent, driver, runner.call)
-        outcome = (run if extras.deadline else sensitivity.differentiable(run, rule))(instance)
-        solution = relabelled(outcome, instance).solution(driver.program)
-        if driver.logger.verbose:
-            on_host(iteration_table.print_summary, solution)
-        return solution
+    driver, instance = compilation.set_up(problem, layout, arrays, settings, batched=False)
+    runner = compilation.runner(driver, layout.choices)
+    routine, extras = driver.routine(varying(instance)), Extras(deadline=Deadline.of(instance))
+    run = functools.partial(runner.run, routine, extras=extras)
+    rule = functools.partial(sensitivity.tangent, driver, runner.call)
+    outcome = (run if extras.deadline else sensitivity.differentiable(run, rule))(instance)
+    solution = relabelled(outcome, instance).solution(driver.program)
+    if driver.logger.verbose:
+        on_host(iteration_table.print_summary, solution)
+    return solution

@@ -13,8 +13,9 @@ from jax.sharding import AbstractMesh, Mesh
 
 from jaxip.api import chunks, compilation
 from jaxip.api.options import read
-from jaxip.batching import sharding, slots, tangents
-from jaxip.batching.deadline import Deadline, relabelled
+from jaxip.runtime import sharding, tangents
+from jaxip.runtime.deadline import Deadline, relabelled
+from jaxip.backends.routine import Extras, Report
 from jaxip.engine import sensitivity
 from jaxip.engine.settings import Settings
 from jaxip.model import inputs
@@ -23,11 +24,11 @@ from jaxip.problem import Problem
 from jaxip.report import iteration_table
 from jaxip.report.progress_bar import Bar
 from jaxip.solution import Solution
-from jaxip.tracing import shards
-from jaxip.tracing.arrays import PyTree
-from jaxip.tracing.host import on_host
-from jaxip.tracing.loops import varying
-from jaxip.tracing.staging import is_eager
+from jaxip.jaxutil import shards
+from jaxip.jaxutil.arrays import PyTree
+from jaxip.jaxutil.host import on_host
+from jaxip.jaxutil.loops import varying
+from jaxip.jaxutil.staging import is_eager
 
 
 def solve_batch(
@@ -136,7 +137,7 @@ class _Batch:
 
         def solve(operands: tuple[compilation.Arrays, Settings]) -> Solution:
             report = _reporter(total, mesh) if self.progress else None
-            return _solve_in_slots(problem, layout, *operands, flags, slots.Extras(count, report))
+            return _solve_in_slots(problem, layout, *operands, flags, Extras(count, report))
 
         if mesh is None:
             solution = solve((stacked, settings))
@@ -152,7 +153,7 @@ def _size(stacked: compilation.Arrays, flags: compilation.Arrays) -> int:
     return len(next(itertools.compress(jax.tree.leaves(stacked), jax.tree.leaves(flags))))
 
 
-def _reporter(total: int, mesh: Mesh | AbstractMesh | None) -> slots.Report:
+def _reporter(total: int, mesh: Mesh | AbstractMesh | None) -> Report:
     if mesh is None:
         return functools.partial(on_host, Bar(total, 1, total).report, 0)
     local = len(mesh.local_devices) if isinstance(mesh, Mesh) else mesh.size // jax.process_count()
@@ -166,7 +167,7 @@ def _solve_in_slots(
     stacked: compilation.Arrays,
     settings: Settings,
     flags: compilation.Arrays,
-    extras: slots.Extras,
+    extras: Extras,
 ) -> Solution:
     def one(leaf: jax.Array, wide: bool) -> jax.Array:
         return jnp.zeros_like(leaf, shape=leaf.shape[1:]) if wide else leaf
@@ -175,7 +176,7 @@ def _solve_in_slots(
     driver, instance = compilation.set_up(problem, layout, example, settings, batched=True)
     eager = extras.wanted is not None or settings.max_time is not None
     routine = driver.routine(varying(instance), differentiable=not eager)
-    runner = compilation.runner(driver)
+    runner = compilation.runner(driver, layout.choices)
     batched = jax.tree.map(lambda _: False, instance)
     captured = instance.parameters[len(stacked.arguments) :]
     instance = instance._replace(parameters=[*stacked.arguments, *captured])

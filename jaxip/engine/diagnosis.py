@@ -10,8 +10,8 @@ from jaxip.engine.optimality import Errors
 from jaxip.model.limits import crossed
 from jaxip.model.standard import Model
 from jaxip.status import Fault, Status
-from jaxip.tracing import where_trap
-from jaxip.tracing.arrays import count, select
+from jaxip.jaxutil import where_trap
+from jaxip.jaxutil.arrays import count, select
 
 NONE = -1
 

@@ -28,9 +28,9 @@ from jaxip.model.hessians.base import Hessian
 from jaxip.model.program import Parameters, Program
 from jaxip.model.standard import Linearization, Model
 from jaxip.solution import Notes, Stats
-from jaxip.tracing.arrays import count, flag, scalar, select
-from jaxip.tracing.branches import rarely, unless_postponed
-from jaxip.tracing.routine import Routine
+from jaxip.jaxutil.arrays import count, flag, scalar, select
+from jaxip.jaxutil.branches import rarely, unless_postponed
+from jaxip.backends.routine import Routine
 
 
 class Instance(NamedTuple):

@@ -14,8 +14,8 @@ from jaxip.methods.parts import barrier, newton
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Plan
 from jaxip.model.hessians.base import Hessian, Lagrangian
-from jaxip.tracing.arrays import epsilon, flag, scalar, select, tiny
-from jaxip.tracing.branches import rarely
+from jaxip.jaxutil.arrays import epsilon, flag, scalar, select, tiny
+from jaxip.jaxutil.branches import rarely
 
 NO_EFFECT = 0.75  # On a fit, as a power of the rounding error beside its sum of squares.
 

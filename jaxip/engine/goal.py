@@ -14,8 +14,8 @@ from jaxip.methods.parts import newton
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Method
 from jaxip.model.standard import Linearization, Model
-from jaxip.tracing.arrays import flag, scalar, select
-from jaxip.tracing.branches import rarely
+from jaxip.jaxutil.arrays import flag, scalar, select
+from jaxip.jaxutil.branches import rarely
 
 DOUBT = 0.01  # Each point that fails its confirmation lowers the least barrier by this factor,
 MOST_DOUBTS = 3  # this many times.

@@ -13,8 +13,8 @@ from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Step
 from jaxip.report import iteration_table
 from jaxip.solution import History
-from jaxip.tracing.arrays import count, flag, scalar, select
-from jaxip.tracing.host import on_host
+from jaxip.jaxutil.arrays import count, flag, scalar, select
+from jaxip.jaxutil.host import on_host
 
 
 class Log(NamedTuple):

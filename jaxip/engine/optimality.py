@@ -17,7 +17,7 @@ from jaxip.linalg.vectors import dot, largest
 from jaxip.methods.parts.iterate import Iterate, gap_change, inward
 from jaxip.model.standard import OUTSIDE, Form, Linearization, Model
 from jaxip.solution import Residuals
-from jaxip.tracing.arrays import epsilon, join, scalar, select, stack
+from jaxip.jaxutil.arrays import epsilon, join, scalar, select, stack
 
 ROUNDING = 4.0  # A sum is known only to this many rounding errors of its largest term,
 CANCELLATION = 0.1  # and never better than to this many.

@@ -14,7 +14,7 @@ from jaxip.engine.state import State, tally
 from jaxip.engine.stopping import Decision
 from jaxip.methods.parts.iterate import Iterate, distances
 from jaxip.model.standard import Model
-from jaxip.tracing.arrays import count, join, scalar, select
+from jaxip.jaxutil.arrays import count, join, scalar, select
 
 FAR_ASIDE = 0.5  # The step aside of any restart but the first.
 
@@ -51,7 +51,7 @@ def move(decision: Decision, model: Model, before: State, state: State, tol: Arr
 def _to_best(state: State, wanted: Array) -> State:
     """Back at the best point so far where `wanted`, in the scales that it had."""
     best = state.progress.best
-    # The nudges never change, so a tape need not keep those of the best point.
+    # The nudges never change, so those of the best point need not be kept.
     scales = best.scales._replace(nudges=state.form.scales.nudges)
     return state._replace(
         form=state.form.rescaled(select(wanted, scales, state.form.scales)),

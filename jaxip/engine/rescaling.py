@@ -8,7 +8,7 @@ from jaxip.linalg.vectors import all_finite
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.model import scaling
 from jaxip.model.standard import Form, Linearization
-from jaxip.tracing.arrays import select, stack
+from jaxip.jaxutil.arrays import select, stack
 
 
 def may_be_due(state: State, local: Linearization) -> Array:

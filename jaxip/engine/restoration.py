@@ -14,8 +14,8 @@ from jaxip.methods.parts import barrier
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Plan
 from jaxip.model.standard import OUTSIDE, Form, Linearization
-from jaxip.tracing.arrays import count, scalar, select
-from jaxip.tracing.branches import rarely
+from jaxip.jaxutil.arrays import count, scalar, select
+from jaxip.jaxutil.branches import rarely
 
 SHORT_STEP = 1e-2
 SHORT_PATIENCE = 10  # Short steps in a row before restoration begins. A failed one suffices.

@@ -8,7 +8,7 @@ from jax import Array
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.standard import Linearization
-from jaxip.tracing.arrays import flag, select
+from jaxip.jaxutil.arrays import flag, select
 
 
 class Pending(NamedTuple):

@@ -9,7 +9,7 @@ from jaxip.linalg.operators import Operator
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.model.standard import Form, Linearization
-from jaxip.tracing.arrays import epsilon
+from jaxip.jaxutil.arrays import epsilon
 
 FLAT = 5e-7  # Negative curvature smaller than this counts as none.
 HESSIAN_ROUNDING = 100.0

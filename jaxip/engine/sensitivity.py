@@ -25,8 +25,8 @@ from jaxip.model.hessians.base import Exact, Lagrangian
 from jaxip.model.program import Program
 from jaxip.model.standard import Form, Model
 from jaxip.status import Status
-from jaxip.tracing import reversal
-from jaxip.tracing.arrays import epsilon, in_full_precision, join, scalar, select
+from jaxip.jaxutil import reversal
+from jaxip.jaxutil.arrays import epsilon, in_full_precision, join, scalar, select
 
 DROPPED_ROW = 1e24  # A diagonal that takes a row out of the system.
 SOFT_ROW = 0.75  # As a power of the rounding error.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.tracing.arrays import flag
+from jaxip.jaxutil.arrays import flag
 
 DEFAULT_TOLERANCE = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-5}
 MOST_ITERATIONS = np.iinfo(np.int32).max

@@ -14,8 +14,8 @@ from jaxip.model import scaling
 from jaxip.model.limits import crossed
 from jaxip.model.program import Parameters, Program
 from jaxip.model.standard import Form, Model, Scales
-from jaxip.tracing.arrays import count, epsilon, flag, join, scalar, select
-from jaxip.tracing.loops import repeat
+from jaxip.jaxutil.arrays import count, epsilon, flag, join, scalar, select
+from jaxip.jaxutil.loops import repeat
 
 SLACK_PUSH = 0.1
 WARM_PUSH = 4.0  # In units of rounding error.

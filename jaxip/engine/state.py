@@ -17,7 +17,7 @@ from jaxip.methods.protocol import Context, Step
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.standard import Form, Linearization, Scales
 from jaxip.solution import Residuals, Stats
-from jaxip.tracing.arrays import count, flag, scalar, select
+from jaxip.jaxutil.arrays import count, flag, scalar, select
 
 
 class Report(NamedTuple):
@@ -43,8 +43,6 @@ class Report(NamedTuple):
 
 
 class State(NamedTuple):
-    """What remembers the iterate comes before it, which spares a tape a copy."""
-
     progress: Progress
     method: Any
     previous: Iterate

@@ -18,8 +18,8 @@ from jaxip.methods.protocol import Context
 from jaxip.model.hessians.base import Exact, Hessian
 from jaxip.model.standard import Linearization, Model
 from jaxip.status import Status
-from jaxip.tracing.arrays import count
-from jaxip.tracing.branches import rarely
+from jaxip.jaxutil.arrays import count
+from jaxip.jaxutil.branches import rarely
 
 MAX_RESTARTS = 2  # From dead ends.
 MAX_ESCAPES = 10  # Steps away from stationary points.

@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxip.linalg.operators import DenseMatrix
 from jaxip.linalg.vectors import dot, first_largest, norm, unit
-from jaxip.tracing.arrays import epsilon, tiny
-from jaxip.tracing.loops import repeat
+from jaxip.jaxutil.arrays import epsilon, tiny
+from jaxip.jaxutil.loops import repeat
 
 JACOBI_ROTATIONS = 16
 PARALLEL = 0.5  # A direction counts as new above this power of the rounding error.

@@ -17,8 +17,8 @@ from jax import Array
 from jaxip.linalg.operators import LinearMap
 from jaxip.linalg.saddle import Factors, Inertia, LinearSolver, Saddle
 from jaxip.linalg.vectors import dot, generic
-from jaxip.tracing.arrays import count, epsilon, flag, join, select
-from jaxip.tracing.loops import repeat
+from jaxip.jaxutil.arrays import count, epsilon, flag, join, select
+from jaxip.jaxutil.loops import repeat
 
 PROBES = 8
 PROBE_JITTER = 0.1  # Entries of equal size must not cancel exactly.

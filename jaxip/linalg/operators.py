@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.tracing import triangles
-from jaxip.tracing.loops import varying
+from jaxip.jaxutil import triangles
+from jaxip.jaxutil.loops import varying
 
 FUSED_PRODUCT_ENTRIES = 4096  # Below this, a fused multiply and sum beats a BLAS call.
 
@@ -40,8 +40,6 @@ class LinearMap:
     symmetric: bool = False
     by_rows: bool = False
     """Whether `transpose_times` is the better way to all the entries."""
-    afresh: Callable[[Array], Array] | None = None
-    """`times`, with all that it rests on traced again, so that its indices show as constants."""
 
 
 class DenseMatrix(NamedTuple):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxip.linalg.vectors import weigh
-from jaxip.tracing.arrays import epsilon, join, tiny
+from jaxip.jaxutil.arrays import epsilon, join, tiny
 
 NOISE = (
     8.0  # Times the rounding error and the root of a size: a singular value that counts as zero.

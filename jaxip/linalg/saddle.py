@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxip.linalg.operators import LinearMap, Operator
 from jaxip.linalg.vectors import weigh
-from jaxip.tracing.arrays import flag, join, tiny
+from jaxip.jaxutil.arrays import flag, join, tiny
 
 
 class Saddle(NamedTuple):
@@ -118,10 +118,8 @@ class LinearSolver:
         def between(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
             return lambda vector: weigh(weights, product(weigh(weights, vector)))
 
-        times, afresh = between(linear_map.times), linear_map.afresh and between(linear_map.afresh)
-        return self.hold(
-            dataclasses.replace(linear_map, times=times, transpose_times=times, afresh=afresh)
-        )
+        times = between(linear_map.times)
+        return self.hold(dataclasses.replace(linear_map, times=times, transpose_times=times))
 
     def zero(self, size: int, dtype: Any) -> Operator:
         """A Hessian of zeros."""

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.tracing.arrays import tiny
+from jaxip.jaxutil.arrays import tiny
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxip.methods.parts.iterate import Iterate, Point, gap_change, longest_frac
 from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
-from jaxip.tracing.arrays import count, epsilon, scalar, select, tiny
+from jaxip.jaxutil.arrays import count, epsilon, scalar, select, tiny
 
 ARMIJO = 1e-4
 LEAST_CURVATURE = 1e-7  # ε₁ of (43).

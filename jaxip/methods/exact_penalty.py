@@ -19,7 +19,7 @@ from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.quasi_newton import BFGS
 from jaxip.model.standard import Linearization
-from jaxip.tracing.arrays import count, scalar, tiny
+from jaxip.jaxutil.arrays import count, scalar, tiny
 
 KEEP = 0.995  # γ
 ARMIJO = 1e-3  # ρ

@@ -18,8 +18,8 @@ from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.watchdog import Watchdog
 from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
-from jaxip.tracing.arrays import epsilon, flag, scalar, select, tiny
-from jaxip.tracing.branches import rarely
+from jaxip.jaxutil.arrays import epsilon, flag, scalar, select, tiny
+from jaxip.jaxutil.branches import rarely
 
 MEMORY = 0.5  # The share of recent decrease that a step may give back.
 LEAST_PENALTY = 1e-6

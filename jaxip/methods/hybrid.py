@@ -19,8 +19,8 @@ from jaxip.methods.parts.newton import Direction
 from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.parts.trust_region import KEEP, Region, Subproblem
 from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
-from jaxip.tracing.arrays import count, flag, scalar, select
-from jaxip.tracing.branches import rarely
+from jaxip.jaxutil.arrays import count, flag, scalar, select
+from jaxip.jaxutil.branches import rarely
 
 ARMIJO = 1e-8  # η
 SHORTEST_STEP = 1e-5  # δ

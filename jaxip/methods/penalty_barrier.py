@@ -23,8 +23,8 @@ from jaxip.methods.parts.iterate import (
 from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.parts.shifted_penalty import Penalty, keep_rows
 from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
-from jaxip.tracing.arrays import count, flag
-from jaxip.tracing.branches import rarely
+from jaxip.jaxutil.arrays import count, flag
+from jaxip.jaxutil.branches import rarely
 
 ARMIJO = 1e-4  # τ
 SHORT_STEP = 0.1

@@ -11,7 +11,7 @@ from jaxip.methods.parts import barrier, newton, trust_region
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.parts.trust_region import Region, Subproblem
 from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
-from jaxip.tracing.arrays import count, flag, scalar
+from jaxip.jaxutil.arrays import count, flag, scalar
 
 
 class State(NamedTuple):

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxip.linalg.operators import LinearMap
 from jaxip.linalg.vectors import dot
-from jaxip.tracing.loops import varying
+from jaxip.jaxutil.loops import varying
 
 Function = Callable[[Array], Array]
 
@@ -43,8 +43,7 @@ def jacobian(function: Function, x: Array, mode: Mode) -> tuple[Array, LinearMap
         return jax.vmap(lambda direction: dot(vector, times(direction)))(basis)
 
     by_rows = mode is Mode.BOTH and value.size < x.size
-    shape, afresh = (value.size, x.size), forward(function, x, mode)
-    return value, LinearMap(shape, x.dtype, times, transpose_times, by_rows=by_rows, afresh=afresh)
+    return value, LinearMap((value.size, x.size), x.dtype, times, transpose_times, by_rows=by_rows)
 
 
 def gradient(function: Function, x: Array, weights: Array, mode: Mode) -> tuple[Array, Array]:
@@ -59,11 +58,6 @@ def hessian(gradient_at: Function, x: Array, mode: Mode) -> Function:
         _, pull = jax.vjp(gradient_at, x)
         return lambda vector: pull(vector)[0]
     return _linearize(gradient_at, x, mode)[1]
-
-
-def forward(function: Function, x: Array, mode: Mode) -> Function | None:
-    """The product with the Jacobian, which evaluates `function` too, if the mode allows it."""
-    return None if mode is Mode.REVERSE else functools.partial(_push, function, x)
 
 
 def _push(function: Function, x: Array, vector: Array) -> Array:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.tracing.arrays import PyTree, join
-from jaxip.tracing.shards import whole
+from jaxip.jaxutil.arrays import PyTree, join
+from jaxip.jaxutil.shards import whole
 
 
 def size(shapes: PyTree) -> int:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxip.tracing.arrays import PyTree
+from jaxip.jaxutil.arrays import PyTree
 
 
 @jax.tree_util.register_dataclass

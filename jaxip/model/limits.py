@@ -10,8 +10,8 @@ from jax import Array
 from jaxip.model import flat
 from jaxip.model.inputs import is_numeric
 from jaxip.report.messages import entry_name
-from jaxip.tracing.arrays import PyTree
-from jaxip.tracing.shards import whole
+from jaxip.jaxutil.arrays import PyTree
+from jaxip.jaxutil.shards import whole
 
 NO_LIMIT = 1e19  # Modelling tools write 1e20 for infinity.
 

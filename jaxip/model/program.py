@@ -16,10 +16,10 @@ from jaxip.model.inputs import Skeleton, as_point
 from jaxip.model.sparsity import blocks
 from jaxip.problem import Problem, SumOfSquares, Term
 from jaxip.solution import Pairs
-from jaxip.tracing import closures, pinning, reversal
-from jaxip.tracing.arrays import PyTree, count, join
-from jaxip.tracing.loops import varying
-from jaxip.tracing.primitives import uses
+from jaxip.jaxutil import closures, pinning, reversal, zeros
+from jaxip.jaxutil.arrays import PyTree, count, join
+from jaxip.jaxutil.loops import varying
+from jaxip.jaxutil.primitives import uses
 
 Parameters = Sequence[Array]
 PAIR_LIMITS = Pairs(0, 0, None), Pairs(None, None, 0)
@@ -187,6 +187,7 @@ def trace(
     def convert(function: Callable[..., Array], *inputs: Array) -> Traced:
         closed = closures.trace(function, *inputs, *arguments)
         closed = pinning.pin(closed) if inputs else closed  # Limits have no sparsity pattern.
+        closed = zeros.exact_apart_from(closed, closed.jaxpr.invars[: len(inputs)][-1:])
         constants, positions = list(closed.consts), {}
         for position, constant in enumerate(constants):
             if isinstance(constant, jax.core.Tracer):

@@ -8,8 +8,7 @@ from jax import Array
 
 from jaxip.linalg.vectors import largest
 from jaxip.model.standard import Form, Linearization, Scales
-from jaxip.tracing.arrays import tiny
-from jaxip.tracing.shortcuts import leading_power
+from jaxip.jaxutil.arrays import tiny
 
 LARGE_VARIABLE, SMALL_VARIABLE = 100.0, 0.01
 STEEPEST_OBJECTIVE, FLATTEST_OBJECTIVE = 10.0, 1.0
@@ -146,4 +145,6 @@ def _finite(values: Array) -> Array:
 
 def _power_of_two(value: Array) -> Array:
     widest = float(jnp.finfo(value.dtype).max) ** WIDEST
-    return leading_power(jnp.clip(value, 1 / widest, widest))
+    bits = jnp.clip(value, 1 / widest, widest).view(f"int{8 * value.dtype.itemsize}")
+    without_mantissa = (bits & -(2 ** jnp.finfo(value.dtype).nmant)).view(value.dtype)
+    return jnp.where(jnp.isnan(value), value, without_mantissa)

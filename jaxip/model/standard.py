@@ -21,7 +21,7 @@ from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.sparse.solver import Analysed
 from jaxip.model import derivatives, terms
 from jaxip.model.program import Parameters, Program, Traced
-from jaxip.tracing.arrays import join, scalar
+from jaxip.jaxutil.arrays import join, scalar, stored
 
 OUTSIDE = 1e30  # Finite, so that restoration can weigh it by zero.
 
@@ -68,7 +68,7 @@ class Form(NamedTuple):
     def recalling(self, limits: Array) -> "Form":
         """The same form, with all that follows from the user's `limits` taken from those again.
 
-        They are constants as a rule, and a tape does no work for a limit that it knows is missing.
+        They are constants as a rule, and a limit that is known to be missing costs no work.
         """
         free, bounded = _kinds(limits)
         nudges = jnp.where(free[: self.scales.nudges.size], 0.0, self.scales.nudges)
@@ -161,6 +161,7 @@ class Model:
     def linearize(self, primal: Array) -> Linearization:
         x, program = self.variables(primal), self.program
         objective, rows, gradient, jacobian = self._first_order(x)
+        rows, gradient = stored((rows, gradient))
         return Linearization(
             objective,
             rows,

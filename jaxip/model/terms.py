@@ -11,10 +11,10 @@ from scipy import sparse
 
 from jaxip.linalg.sparse.matrix import Pattern, SparseMatrix
 from jaxip.model.program import Parameters, Placed, Program
-from jaxip.tracing.arrays import join
-from jaxip.tracing.indexed import pick, sum_into
-from jaxip.tracing.loops import varying
-from jaxip.tracing.triangles import mirrored
+from jaxip.jaxutil.arrays import join
+from jaxip.jaxutil.indexed import pick, sum_into
+from jaxip.jaxutil.loops import varying
+from jaxip.jaxutil.triangles import mirrored
 
 Entries = tuple[np.ndarray, np.ndarray]  # The rows and the columns of all blocks, end to end.
 

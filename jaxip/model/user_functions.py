@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxip.tracing.arrays import PyTree
+from jaxip.jaxutil.arrays import PyTree
 
 
 def call(name: str, function: Callable[..., Any], *inputs: Any) -> Any:

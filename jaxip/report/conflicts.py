@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxip.report.messages import entry_name
-from jaxip.tracing.arrays import PyTree
+from jaxip.jaxutil.arrays import PyTree
 
 LEAST_FORCE = 0.2  # Beside the largest, as a power of the rounding error.
 NAMED_ROWS, NAMED_BOUNDS = 4, 3

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxip.status import Fault, Status
-from jaxip.tracing.arrays import PyTree
+from jaxip.jaxutil.arrays import PyTree
 
 SHOWN_ENTRIES = 6
 SHOWN_CHARACTERS = 120

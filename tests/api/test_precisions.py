@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import jaxip
-from jaxip.tracing import closures
+from jaxip.jaxutil import closures
 from tests.problems import close
 
 

@@ -11,7 +11,7 @@ import pytest
 import jaxip
 from jaxip import Problem, Status, solve
 from jaxip.api import callback_loop
-from jaxip.batching import deadline
+from jaxip.runtime import deadline
 from tests.problems import close
 
 START = np.array([-1.2, 1])

@@ -10,7 +10,7 @@ import pytest
 import jaxip
 from jaxip.linalg.sparse import following
 from jaxip.linalg.sparse.tiled import Tiled
-from jaxip.tracing.tape import recording
+from jaxip.jaxutil.tape import recording
 from tests.linalg.test_sparse import in_tiles
 from tests.problems import close
 

@@ -8,7 +8,7 @@ from jax import lax
 
 import jaxip
 from jaxip.model.sparsity.analysis import pattern
-from jaxip.tracing import pinning
+from jaxip.jaxutil import pinning
 from tests.problems import close
 
 SIZE, ROWS = 40, 100

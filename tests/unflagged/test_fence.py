@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxip.tracing.arrays import join, stack
+from jaxip.jaxutil.arrays import join, stack
 
 INSTANCES = 64
 # A row's length, and the run taken from it. Unfenced, JAX 0.10 gets four of six wrong in float64.

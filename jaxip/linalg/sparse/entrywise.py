@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxip.linalg.sparse.layout import Layout
 from jaxip.linalg.sparse.sweep import Sweep
-from jaxip.tracing.indexed import Index, pick
+from jaxip.jaxutil.indexed import Index, pick
 
 Pair = tuple[Array, Array]
 

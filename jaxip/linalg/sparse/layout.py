@@ -21,16 +21,6 @@ class Terms(NamedTuple):
     left: np.ndarray
     right: np.ndarray
 
-    def by_level(self) -> list[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
-        """For each level: its places, and its terms' targets among them and two factors."""
-        order = np.argsort(self.targets, kind="stable")
-        edges = np.append(np.unique(self.levels, return_index=True)[1], len(self.levels)).tolist()
-        parts = np.split(order, np.searchsorted(self.targets[order], edges[1:-1]))
-        return [
-            (slice(first, end), self.targets[part] - first, self.left[part], self.right[part])
-            for first, end, part in zip(edges, edges[1:], parts, strict=False)
-        ]
-
 
 class Layout(NamedTuple):
     places: np.ndarray

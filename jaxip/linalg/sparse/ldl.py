@@ -8,18 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxip.linalg.saddle import Inertia
-from jaxip.linalg.sparse import unrolled
 from jaxip.linalg.sparse.entrywise import Entrywise, floored
 from jaxip.linalg.sparse.layout import Layout, Terms, ranks
 from jaxip.linalg.sparse.ordering import Elimination
 from jaxip.linalg.sparse.places import locate_either_way
 from jaxip.linalg.sparse.sweep import Sweep
 from jaxip.linalg.sparse.tiled import Tiled
-from jaxip.tracing.arrays import count
-from jaxip.tracing.indexed import pick
-from jaxip.tracing.shortcuts import with_shortcut
-from jaxip.tracing.tape.algebra import Algebra
-from jaxip.tracing.tape.graph import ZERO, Refs
+from jaxip.jaxutil.arrays import count
+from jaxip.jaxutil.indexed import pick
 
 
 class Factored(NamedTuple):
@@ -41,7 +37,7 @@ class Schedule:
     ) -> None:
         rows, columns, levels, _ = self.elimination = elimination
         self.size, self.variables, self.step_overhead = len(levels), variables, step_overhead
-        self.storage = tiled or Entrywise(self._layout, variables, step_overhead)
+        self.storage = tiled or Entrywise(Layout.of(elimination), variables, step_overhead)
         self.diagonal = self.storage.places[: self.size]
 
         self.ranks = ranks(levels, rows)
@@ -53,10 +49,6 @@ class Schedule:
         self.forward, self.backward = (
             Terms(target, np.sort(levels), source, kept_at) for target, source in (ends, ends[::-1])
         )
-
-    @functools.cached_property
-    def _layout(self) -> Layout:
-        return Layout.of(self.elimination)
 
     @functools.cached_property
     def _sweeps(self) -> list[Sweep]:
@@ -71,33 +63,19 @@ class Schedule:
 
     def factor(self, values: Array, least: Array) -> tuple[Inertia, Factored]:
         """Factor the stored `values`. A pivot smaller than `least` is replaced by it."""
-        shapes = (self.size,), (self.size,), (len(self.kept) + 1,)
-        found, pivots, multipliers = with_shortcut(
-            self._factor, self._factor_unrolled, shapes, values, least
-        )
+        places, (reduced, ratios) = self.storage.places, self.storage.reduce(values, least)
+        found = pick(reduced, places[self.nodes])
+        pivots = floored(found, least, self.nodes < self.variables)
+        multipliers = pick(ratios, np.append(places[self.kept], self.storage.size))
         # By Sylvester's law, only the number of negative pivots matters, not whose they are.
         surplus = jnp.sum(pivots < 0) - (self.size - self.variables)
         broken = ~jnp.isfinite(jnp.sum(found)) | (surplus < 0)
         inertia = Inertia(count(jnp.maximum(surplus, 0)), count(broken), count(0))
         return inertia, Factored(pivots, multipliers)
 
-    def _factor(self, values: Array, least: Array) -> list[Array]:
-        places, (reduced, ratios) = self.storage.places, self.storage.reduce(values, least)
-        found = pick(reduced, places[self.nodes])
-        multipliers = pick(ratios, np.append(places[self.kept], self.storage.size))
-        return [found, floored(found, least, self.nodes < self.variables), multipliers]
-
-    def _factor_unrolled(self, algebra: Algebra, values: Refs, least: Refs) -> list[Refs]:
-        layout, places = self._layout, self._layout.places
-        values = values[self.storage.places[np.argsort(places)]]
-        found, pivots, ratios = unrolled.factor(layout, self.variables, algebra, values, least)
-        in_order = places[self.nodes]
-        return [found[in_order], pivots[in_order], np.append(ratios[places[self.kept]], ZERO)]
-
     def solve(self, factors: Factored, right: Array) -> Array:
-        return with_shortcut(self._solve, self._solve_unrolled, [right.shape], right, *factors)[0]
+        pivots, multipliers = factors
 
-    def _solve(self, right: Array, pivots: Array, multipliers: Array) -> list[Array]:
         def substitute(sweep: Sweep, x: Array, reverse: bool) -> Array:
             def step(x: Array, start: Array, source: Array, entry: Array) -> Array:
                 return sweep.subtract(x, start, pick(multipliers, entry) * pick(x, source))
@@ -107,13 +85,4 @@ class Schedule:
         forward, backward = self._sweeps
         x = substitute(forward, pick(right, self.nodes), reverse=False)
         x = substitute(backward, x / pivots, reverse=True)
-        return [pick(x, self.ranks)]
-
-    def _solve_unrolled(
-        self, algebra: Algebra, right: Refs, pivots: Refs, entries: Refs
-    ) -> list[Refs]:
-        x = unrolled.substitute(self.forward, algebra, entries, right[self.nodes], backward=False)
-        x = unrolled.substitute(
-            self.backward, algebra, entries, algebra.div(x, pivots), backward=True
-        )
-        return [x[self.ranks]]
+        return pick(x, self.ranks)

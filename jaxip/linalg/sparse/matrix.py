@@ -11,31 +11,25 @@ from jax import Array, lax
 from scipy import sparse
 
 from jaxip.linalg.operators import LinearMap
-from jaxip.linalg.sparse import following
 from jaxip.linalg.sparse.colouring import NO_PRODUCT, Colouring, colour
 from jaxip.linalg.sparse.places import locate
-from jaxip.linalg.sparse.strands import Strand
 from jaxip.linalg.vectors import generic, weigh
-from jaxip.tracing import lanes
-from jaxip.tracing.arrays import epsilon, flag, join
-from jaxip.tracing.indexed import largest_into, pick, sum_into
-from jaxip.tracing.loops import varying
+from jaxip.jaxutil.arrays import epsilon, flag, join
+from jaxip.jaxutil.indexed import largest_into, pick, sum_into
+from jaxip.jaxutil.loops import varying
 
 # The mismatch that rounding explains, as powers of its error: by a row's size, and by the largest.
 MISMATCH, NOISE = 0.3, 0.6
 INTERLEAVED_ROWS = 64
-MANY_COLOURS = 8  # With fewer, it does not pay to try following the entries.
 
 
 class Pattern:
-    """Where a matrix may be nonzero. It is `indexed` if its model gathers, as a network's does."""
+    """Where a matrix may be nonzero."""
 
-    def __init__(
-        self, entries: sparse.csr_array, symmetric: bool = False, indexed: bool = False
-    ) -> None:
+    def __init__(self, entries: sparse.csr_array, symmetric: bool = False) -> None:
         entries = sparse.csr_array(entries, dtype=bool)
         entries.sum_duplicates()
-        self.shape, self.symmetric, self.indexed = entries.shape, symmetric, indexed
+        self.shape, self.symmetric = entries.shape, symmetric
         rows, columns = entries.nonzero()
         # Neighbouring rows take turns, or each term of a row's sum would wait for the one before.
         in_row = np.arange(len(rows)) - np.searchsorted(rows, rows)
@@ -48,18 +42,6 @@ class Pattern:
 
     def fill(self, linear_map: LinearMap) -> "SparseMatrix":
         probe = generic(np.zeros(self.shape[1], linear_map.dtype))
-        colours = int(self.colouring.columns.max(initial=NO_PRODUCT)) + 1
-        afresh = linear_map.afresh if self.indexed and colours >= MANY_COLOURS else None
-        followed = following.follow(afresh, varying(probe), colours) if afresh else None
-        return self._of_strand(*followed) if followed else self._by_colours(linear_map, probe)
-
-    def _of_strand(self, probed: Array, found: Strand) -> "SparseMatrix":
-        """An entry outside the pattern has met a constant zero, as `probed` can confirm."""
-        wanted = self.colouring.sources
-        places = locate(found[:2], self.rows[wanted], self.columns[wanted])
-        return SparseMatrix(pick(jnp.pad(found.values, (0, 1)), places), probed, self)
-
-    def _by_colours(self, linear_map: LinearMap, probe: Array) -> "SparseMatrix":
         (colours, apart, sources), dtype = self.colouring, linear_map.dtype
         seeds = join([_indicators(colours, dtype), probe[:, None]], axis=1)
         by_colour = _products(linear_map.times, seeds)
@@ -73,7 +55,7 @@ class Pattern:
             by_colour.size + self.columns * np.int64(row_seeds.shape[1]) + apart[self.rows],
         )
         values = pick(join([by_colour.ravel(), by_row.ravel()]), places[sources])
-        return SparseMatrix(values, by_colour[:, -1], self)
+        return SparseMatrix(*lax.optimization_barrier((values, by_colour[:, -1])), self)
 
     def assemble(self, rows: np.ndarray, columns: np.ndarray, values: Array) -> "SparseMatrix":
         """The sum of these entries, which all lie within the pattern."""
@@ -91,7 +73,7 @@ def _products(product: Any, seeds: Array) -> Array:
     """The product with each column of `seeds`."""
     if not seeds.shape[1]:
         return seeds
-    return lanes.apply(product, [varying(seeds)], [True], jnp.ones(seeds.shape[1], bool))
+    return jax.vmap(product, 1, 1)(varying(seeds))
 
 
 @jax.tree_util.register_dataclass

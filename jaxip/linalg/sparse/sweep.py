@@ -15,9 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxip.linalg.sparse.layout import Terms
-from jaxip.tracing import kernels
-from jaxip.tracing.indexed import Index
-from jaxip.tracing.loops import varying
+from jaxip.jaxutil.indexed import Index
+from jaxip.jaxutil.loops import varying
 
 T = TypeVar("T")
 
@@ -83,7 +82,7 @@ class Sweep:
 
         # The barrier hides large constants from XLA, which would copy and fold them.
         indices = lax.optimization_barrier((self.starts, *self.tables, *per_step))
-        return kernels.as_one(lambda: lax.scan(apply, varying(carry), indices, reverse=reverse)[0])
+        return lax.scan(apply, varying(carry), indices, reverse=reverse)[0]
 
     def run_of(self, vector: Array, start: Array) -> Array:
         return lax.dynamic_slice_in_dim(vector, start, self.width)

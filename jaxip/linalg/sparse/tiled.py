@@ -16,7 +16,7 @@ from jaxip.linalg.sparse.layout import Layout
 from jaxip.linalg.sparse.ordering import Elimination
 from jaxip.linalg.sparse.places import locate_either_way
 from jaxip.linalg.sparse.sweep import Sweep
-from jaxip.tracing.indexed import IN_BOUNDS, Index
+from jaxip.jaxutil.indexed import IN_BOUNDS, Index
 
 SIDE = 4  # Larger tiles are no faster per multiplication, and hold more zeros.
 # Costs in updates of one entry: of a product of tiles, and of storing and dividing a tile.

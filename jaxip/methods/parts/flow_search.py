@@ -14,8 +14,8 @@ from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.parts.watchdog import stride
 from jaxip.methods.protocol import Context
-from jaxip.tracing.arrays import count, select
-from jaxip.tracing.loops import repeat
+from jaxip.jaxutil.arrays import count, select
+from jaxip.jaxutil.loops import repeat
 
 ARMIJO = 1e-4
 PENALTY_GROWTH = 10.0

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxip.model.standard import Form, Model
-from jaxip.tracing.arrays import epsilon, tiny
+from jaxip.jaxutil.arrays import epsilon, stored, tiny
 
 SIDES = np.array([[1.0], [-1.0]])
 GAP_DRIFT = 4.0  # In units of rounding error.
@@ -46,7 +46,7 @@ class Iterate(NamedTuple):
         return self._replace(duals=jnp.clip(duals, central / DUAL_SPREAD, central * DUAL_SPREAD))
 
     def recalling(self, form: Form) -> "Iterate":
-        """The same iterate, in which a tape can see that missing limits need no work."""
+        """The same iterate, with constants where limits are missing, so that they cost no work."""
         return self._replace(
             gaps=jnp.where(form.bounded, self.gaps, 1.0),
             duals=jnp.where(form.bounded, self.duals, 0.0),
@@ -106,7 +106,7 @@ def displace(form: Form, iterate: Iterate, step: Array) -> tuple[Array, Array]:
 def evaluate(model: Model, iterate: Iterate, step: Array) -> Point:
     primal, gaps = displace(model.form, iterate, step)
     x = model.variables(primal)
-    return Point(primal, gaps, model.objective(x), model.residual(primal, model.rows(x)))
+    return Point(primal, gaps, model.objective(x), model.residual(primal, stored(model.rows(x))))
 
 
 def reset_slacks(model: Model, point: Point, least_ratio: float = RESET_RATIO) -> Point:

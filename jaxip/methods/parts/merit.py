@@ -8,7 +8,7 @@ from jax import Array
 from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts.iterate import Iterate, Point
 from jaxip.methods.protocol import Context
-from jaxip.tracing.arrays import epsilon, tiny
+from jaxip.jaxutil.arrays import epsilon, tiny
 
 ROUNDING = 10.0  # A change within this many rounding errors of the terms counts as none.
 LEAST_VIOLATION_CAP = 100.0

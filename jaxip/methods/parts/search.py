@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.methods.parts.iterate import Point
-from jaxip.tracing.arrays import count, flag, scalar, select
-from jaxip.tracing.loops import repeat
+from jaxip.jaxutil.arrays import count, flag, scalar, select
+from jaxip.jaxutil.loops import repeat
 
 MAX_BACKTRACKS = 30
 

@@ -23,9 +23,9 @@ from jaxip.methods.parts.iterate import (
 from jaxip.methods.parts.merit import NormPenalty
 from jaxip.methods.parts.search import Trial
 from jaxip.methods.protocol import Context, Step
-from jaxip.tracing.arrays import count, epsilon, flag, scalar, select, tiny
-from jaxip.tracing.branches import rarely
-from jaxip.tracing.loops import repeat
+from jaxip.jaxutil.arrays import count, epsilon, flag, scalar, select, tiny
+from jaxip.jaxutil.branches import rarely
+from jaxip.jaxutil.loops import repeat
 
 KEEP = 0.995
 PENALTY_DECAY = 0.1

@@ -10,7 +10,7 @@ from jax import Array
 from jaxip.linalg.operators import LinearMap, Operator
 from jaxip.model import derivatives, terms
 from jaxip.model.standard import Model
-from jaxip.tracing.arrays import scalar
+from jaxip.jaxutil.arrays import scalar
 
 
 class Lagrangian(NamedTuple):
@@ -38,16 +38,11 @@ class Lagrangian(NamedTuple):
         model = dataclasses.replace(self.model, form=plain)
         return self._replace(model=model, primal=self.x * form.scales.variables)
 
-    def hold(
-        self,
-        product: derivatives.Function,
-        units: Array | float = 1.0,
-        afresh: derivatives.Function | None = None,
-    ) -> Operator:
+    def hold(self, product: derivatives.Function, units: Array | float = 1.0) -> Operator:
         """The Hessian with this product per one of `units`, in the form that the solver wants."""
         x = self.x
         plain = LinearMap(
-            (x.size, x.size), x.dtype, product, product, symmetric=True, afresh=afresh
+            (x.size, x.size), x.dtype, product, product, symmetric=True
         )
         # A fixed variable may sit where its own curvature is infinite.
         weights = jnp.where(self.model.variables(self.free), units, scalar(0, x))
@@ -91,5 +86,4 @@ class Exact(Hessian):
         # With no scale in them, the seeds are constants, and so is all that is linear in them.
         plain = lagrangian.in_user_units()
         product = derivatives.hessian(plain.gradient, plain.x, model.program.mode)
-        afresh = derivatives.forward(plain.gradient, plain.x, model.program.mode)
-        return lagrangian.hold(product, scales.variables, afresh)
+        return lagrangian.hold(product, scales.variables)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxip.linalg.operators import Operator
 from jaxip.model.hessians.base import Hessian, Lagrangian
-from jaxip.tracing.arrays import epsilon, tiny
+from jaxip.jaxutil.arrays import epsilon, tiny
 
 
 @jax.tree_util.register_static

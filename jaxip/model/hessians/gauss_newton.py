@@ -12,7 +12,7 @@ from jaxip.model import derivatives
 from jaxip.model.derivatives import Function, Mode
 from jaxip.model.hessians.base import Exact, Lagrangian
 from jaxip.model.program import Traced
-from jaxip.tracing.branches import rarely
+from jaxip.jaxutil.branches import rarely
 
 
 @dataclasses.dataclass(frozen=True)

@@ -29,8 +29,8 @@ from jaxip.model.sparsity.values import (
     take,
     union,
 )
-from jaxip.tracing.moves import positions
-from jaxip.tracing.primitives import Equation, carry_span, evaluate
+from jaxip.jaxutil.moves import positions
+from jaxip.jaxutil.primitives import Equation, carry_span, evaluate
 
 CALLS = {
     "jit": "jaxpr",

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxip.model.sparsity.analysis import pattern
-from jaxip.tracing.loops import varying
+from jaxip.jaxutil.loops import varying
 
 
 def patterns(

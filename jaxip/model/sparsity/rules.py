@@ -16,9 +16,9 @@ from jaxip.model.sparsity.values import (
     take,
     union,
 )
-from jaxip.tracing import moves
-from jaxip.tracing.moves import NOWHERE, positions
-from jaxip.tracing.primitives import ELEMENTWISE, MOVES, Equation
+from jaxip.jaxutil import moves
+from jaxip.jaxutil.moves import NOWHERE, positions
+from jaxip.jaxutil.primitives import ELEMENTWISE, MOVES, Equation
 
 Rule = Callable[[Equation, list[Value]], list[Value] | None]
 

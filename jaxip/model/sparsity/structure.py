@@ -11,9 +11,9 @@ from scipy import sparse
 from jaxip.model import derivatives, terms
 from jaxip.model.program import Parameters, Program
 from jaxip.model.sparsity.analysis import pattern
-from jaxip.tracing.arrays import scalar
-from jaxip.tracing.loops import varying
-from jaxip.tracing.reversal import NO_RULE
+from jaxip.jaxutil.arrays import scalar
+from jaxip.jaxutil.loops import varying
+from jaxip.jaxutil.reversal import NO_RULE
 
 Pattern: TypeAlias = sparse.csr_array | None
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxip.tracing.moves import positions
+from jaxip.jaxutil.moves import positions
 
 MOST_DEPENDENCIES = 30_000_000  # In one array. Beyond this the answer is simply "dense".
 

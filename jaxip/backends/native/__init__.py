@@ -1,0 +1,1 @@
+"""The IR as machine code, made by LLVM and called from XLA."""

@@ -1,0 +1,194 @@
+"""A program as LLVM's text, in functions that are short enough to compile in linear time."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxip.backends.native import lanes, memory
+from jaxip.backends.native.access import Accessor, Frame
+from jaxip.backends.native.instructions import Module, Operand, literal
+from jaxip.backends.native.target import Target
+from jaxip.compiler import ir
+from jaxip.compiler.ir import BOOL, INDEX
+
+LONGEST_FUNCTION = 400  # Statements.
+POINTERS = "ptr noalias %work", "ptr noalias %ports", "ptr noalias %constants"
+
+
+class Rendered(NamedTuple):
+    """The function `run(work, ports, constants, first, count)`.
+
+    It solves the instances from `first` on that fit its lanes. `ports` points at the addresses of
+    the inputs and then of the outputs, in which those that differ hold `count` instances.
+    """
+
+    text: str
+    constants: bytes
+    work: int
+    """Bytes."""
+    instances: int
+    statements: int
+
+
+def render(
+    program: ir.Program, target: Target, dtype: np.dtype, batched: Sequence[bool], side_by_side: bool
+) -> Rendered:
+    """Vectors are as wide as suits `dtype`. `batched` flags the inputs that instances differ in."""
+    width, differing = target.lanes(dtype), set()
+    given = [buffer for buffer, differs in zip(program.inputs, batched, strict=True) if differs]
+    if side_by_side:
+        differing = lanes.varying(program.body, given + program.outputs, instances=True)
+    ports = {buffer: number for number, buffer in enumerate(program.inputs + program.outputs)}
+    flag = np.dtype(f"i{dtype.itemsize}")
+    frame = Frame(width, side_by_side, differing, flag, ports, {*given, *program.outputs}, {})
+    placed, module = memory.place(program, frame.size_of), Module(target.is_x86)
+    run = _Renderer(module, frame._replace(offsets=placed.offsets), functools.cache(_length))
+    first, count = Operand("%first", INDEX), Operand("%count", INDEX)
+    # Lanes past the end repeat the last instance.
+    numbers = run.compute("add", first, _ramp(width))
+    numbers = run.compute("min", numbers, run.compute("sub", count, literal(1, INDEX)))
+    run.lines.append(f"store {numbers}, ptr %work, align 8")
+    run.block(program.body)
+    run.lines.append("ret void")
+    run.define("run", "void", [*POINTERS, first, count])
+    statements = sum(map(run.length, program.body))
+    return Rendered(module.text(), placed.constants, placed.work, width if side_by_side else 1, statements)
+
+
+def _length(statement: ir.Statement) -> int:
+    return sum(1 for _ in ir.walk([statement]))
+
+
+def _ramp(width: int) -> Operand:
+    return Operand(f"<{', '.join(f'i64 {lane}' for lane in range(width))}>", INDEX, width)
+
+
+class _Renderer(Accessor):
+    def __init__(self, module: Module, frame: Frame, length: Any) -> None:
+        super().__init__(module, frame)
+        self.length, self.counters = length, list[ir.Value]()
+
+    def block(self, statements: Sequence[ir.Statement]) -> None:
+        """Statements that share no values, in functions of their own if they are long."""
+        if sum(map(self.length, statements)) <= LONGEST_FUNCTION:
+            return self._inline(statements)
+        group: list[ir.Statement] = []
+        room = LONGEST_FUNCTION
+        for statement in statements:
+            if group and self.length(statement) > room:
+                self._call(group)
+                group, room = [], LONGEST_FUNCTION
+            group.append(statement)
+            room -= self.length(statement)
+        self._call(group)
+
+    def _call(self, statements: Sequence[ir.Statement]) -> None:
+        inner = _Renderer(self.module, self.frame, self.length)
+        inner.varying, inner.across, inner.counters = self.varying, self.across, list(self.counters)
+        given = [self.values[counter] for counter in self.counters] + [self.mask] * bool(self.mask)
+        taken = [Operand(f"%a{number}", a.dtype, a.width) for number, a in enumerate(given)]
+        inner.values.update(zip(self.counters, taken, strict=False))
+        inner.mask = taken[-1] if self.mask else None
+        inner._inline(statements)
+        inner.lines.append("ret void")
+        name = f"part{len(self.module.parts)}"
+        inner.define(name, "void", [*POINTERS, *taken])
+        self.lines.append(f"call fastcc void @{name}({', '.join(map(str, [*POINTERS, *given]))})")
+
+    def _inline(self, statements: Sequence[ir.Statement], shared: bool = False) -> None:
+        """If their values are `shared`, nothing within them may move to another function."""
+        values = self.values
+        for each in statements:
+            if type(each) is ir.Compute:
+                args = map(self.operand, each.args)
+                if each.op == "any":
+                    values[each] = self.any(self._among_active(*args))
+                else:
+                    values[each] = self.compute(each.op, *args, dtype=each.dtype)
+            elif type(each) is ir.Load:
+                values[each] = self.load(each.address)
+            elif type(each) is ir.Store:
+                self.store(each)
+            elif type(each) is ir.Section:
+                self._inline(each.body, shared=True)
+            elif type(each) is ir.For:
+                self._for(each, functools.partial(self._inline, shared=True) if shared else self.block)
+            elif isinstance(each, ir.If | ir.While):
+                self._conditional(each)
+
+    def _among_active(self, flags: Operand) -> Operand:
+        return self.compute("and", flags, self.mask) if self.mask and flags.width > 1 else flags
+
+    def _scoped(self, write: Any, statements: Sequence[ir.Statement]) -> None:
+        """What is computed here is not known afterwards."""
+        known = len(self.values)
+        write(statements)
+        self._forget(known)
+
+    def _forget(self, known: int) -> None:
+        for _ in range(len(self.values) - known):
+            self.values.popitem()
+
+    def _conditional(self, statement: ir.If | ir.While) -> None:
+        head, body, end, outer = self.fresh(), self.fresh(), self.fresh(), self.mask
+        if isinstance(statement, ir.While):
+            self.lines.append(f"br label %{head}")
+            self.begin(head)
+            self.block(statement.head)
+        flags = self._among_active(self.load(statement.flag))
+        self.lines.append(f"br {self.any(flags)}, label %{body}, label %{end}")
+        self.begin(body)
+        self.mask = flags if flags.width > 1 else outer
+        self._scoped(self.block, statement.body)
+        self.lines.append(f"br label %{head if isinstance(statement, ir.While) else end}")
+        self.begin(end)
+        self.mask = outer
+
+    def _for(self, loop: ir.For, write: Any) -> None:
+        start, stop, width = self.operand(loop.start), self.operand(loop.stop), self.frame.width
+        count = None if None in (start.literal, stop.literal) else stop.literal - start.literal
+        free = not (self.frame.side_by_side or self.across)
+        differing = lanes.across_trips(loop, width) if free else None
+        outer, known = (self.mask, self.across, self.varying), len(self.values)
+        body, end, before, counter = self.fresh(), self.fresh(), self.label, f"%{self.fresh()}"
+        entered = self.compute("lt", start, stop) if count is None else literal(count > 0, BOOL)
+        self.lines.append(f"br {entered}, label %{body}, label %{end}")
+        self.begin(body)
+        place, index = len(self.lines), Operand(counter, INDEX)
+        self.values[loop.counter] = index
+        if differing:
+            self.across, self.varying = loop.counter, differing
+            if count is None or count % width:
+                last = self.compute("sub", stop, literal(width, INDEX))
+                first = self.values[loop.counter] = self.compute("min", index, last)
+                self.mask = self.compute("le", self.compute("sub", index, first), _ramp(width))
+        self.counters.append(loop.counter)
+        write(loop.body)
+        self.counters.pop()
+
+        phis, results = [], []
+        for total in loop.accumulators:
+            wide = width if differing or total in self.varying else 1
+            zero, now = literal(total.neutral.value, total.dtype, wide), f"%{self.fresh()}"
+            old = Operand(now, total.dtype, wide)
+            new = self.compute(total.combine, old, self.operand(total.term))
+            new = self.compute("select", self.mask, new, old) if differing and self.mask else new
+            results.append(f"phi {old.type} [{zero.name}, %{before}], [{new.name}, %{self.label}]")
+            phis.append(f"{now} = {results[-1]}")
+        following = self.compute("add", index, literal(width if differing else 1, INDEX))
+        phis.append(f"{counter} = phi i64 [{start.name}, %{before}], [{following.name}, %{self.label}]")
+        self.lines[place:place] = phis
+        self.lines.append(f"br {self.compute('lt', following, stop)}, label %{body}, label %{end}")
+        self.begin(end)
+        self._forget(known)
+        widths = [width if differing or total in self.varying else 1 for total in loop.accumulators]
+        self.mask, self.across, self.varying = outer
+        finals = zip(loop.accumulators, list(map(self.emit, results)), widths, strict=True)
+        for total, name, wide in finals:
+            value = Operand(name, total.dtype, wide)
+            if differing:
+                parts = [self.lane(value, lane) for lane in range(width)]
+                value = functools.reduce(functools.partial(self.compute, total.combine), parts)
+            self.values[total] = value

@@ -1,0 +1,1 @@
+"""Plain JAX, which XLA compiles. It is the reference, and runs wherever JAX does."""

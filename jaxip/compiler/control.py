@@ -1,0 +1,300 @@
+"""Branches and loops. What they change lives in cells, and the rest passes them by."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+
+from jaxip.compiler import indexing
+from jaxip.compiler.arrays import Array, Arrays, Value, is_known
+from jaxip.compiler.graph import Block, Cell, Control, Kind, Node
+from jaxip.compiler.ir import BOOL, INDEX
+from jaxip.jaxutil import branches
+from jaxip.jaxutil.primitives import Equation, carry_span, uses
+
+MOST_SCALARS = 32  # An array with no more entries is held as scalars.
+MOST_UNROLLED = 3000  # Entries that a scan may compute in all, and still be unrolled.
+MOST_MASKED_STEPS = 32  # Masks among its inputs spare most of the work, if they are constants.
+LIGHT_BRANCH = 200  # Entries. A `cond` that computes no more runs all its branches.
+INDEXING = frozenset("dynamic_slice dynamic_update_slice gather scatter scatter-add".split())
+
+
+class Translator(Protocol):
+    arrays: Arrays
+    side_by_side: bool
+
+    def call(self, closed: Any, inputs: Sequence[Value]) -> list[Value]: ...
+
+
+def _work(jaxpr: Any) -> float:
+    """About how many entries a function computes. A loop or an effect makes that infinite."""
+    total = math.inf if jaxpr.effects else 0.0
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+        repeats = math.inf if name == "while" else equation.params.get("length", 1)
+        own = sum(getattr(var.aval, "size", 0) for var in equation.outvars)
+        total += repeats * (1 + sum(map(_work, inner))) if inner else own
+    return total
+
+
+def _close(arrays: Arrays, op: str, control: Control) -> None:
+    control.node = arrays.fresh(op, BOOL, 1, (), control)
+
+
+def only_if(
+    arrays: Arrays,
+    flag: Value,
+    compute: Callable[[], list[Value]],
+    otherwise: Sequence[Value],
+    kind: Kind = Kind.RARE,
+) -> list[Value]:
+    """`compute()` if the flag is raised, and else `otherwise`."""
+    if is_known(flag):
+        return compute() if flag else list(otherwise)
+    with arrays.within(kind) as block:
+        results = compute()
+    control = Control([block], *arrays.scalars(flag))
+    _close(arrays, "if", control)
+    cells: dict[tuple[Node, Node, int], Node] = {}
+
+    def cell(size: int, new: Node, old: Node) -> Node:
+        size = 1 if new.size == old.size == 1 else size
+        if new is not old and (new, old, size) not in cells:
+            attr = Cell(control, old, [arrays.all_of(new, size)])
+            merged = cells[new, old, size] = arrays.fresh("cell", old.dtype, size, (), attr)
+            merged.unsigned = new.unsigned and old.unsigned
+        return cells.get((new, old, size), old)
+
+    def merge(new: Value, old: Value) -> Value:
+        if new is old or not old.size:
+            return old
+        partition, readings, shape = arrays.classes([new, old])
+        pairs = zip(partition.classes, readings, strict=True)
+        nodes = [cell(size, arrays.read(*a), arrays.read(*b)) for (size, _), (a, b) in pairs]
+        return arrays.collect(partition.layout, nodes, shape)
+
+    return list(map(merge, results, otherwise))
+
+
+def branch(translator: Translator, equation: Equation, *inputs: Value) -> list[Value]:
+    arrays, body = translator.arrays, equation.params["body"]
+    flag, operands, otherwise = branches.split(inputs, body)
+    compute = functools.partial(translator.call, body, operands)
+    if not equation.params["patient"]:
+        return only_if(arrays, flag, compute, otherwise)
+    if not translator.side_by_side or is_known(flag):
+        return compute()
+    # Those that would pay wait for as long as any other goes on.
+    anyone = arrays.of_node(arrays.fresh("any", BOOL, 1, tuple(arrays.scalars(flag))), ())
+    going = arrays.compute("or", flag, arrays.compute("not", anyone))
+    return only_if(arrays, going, compute, otherwise, Kind.USUAL)
+
+
+def cond(translator: Translator, equation: Equation, index: Value, *inputs: Value) -> list[Value]:
+    arrays, cases = translator.arrays, equation.params["branches"]
+    index = arrays.compute("min", arrays.compute("max", index, 0), len(cases) - 1)
+    if isinstance(index, np.ndarray):
+        return translator.call(cases[int(index)], inputs)
+    works = [_work(case.jaxpr) for case in cases]
+    lightest = works.index(min(works)) if min(works) <= LIGHT_BRANCH else None
+    results: list[Value] = [np.zeros(v.aval.shape, v.aval.dtype) for v in equation.outvars]
+    results = results if lightest is None else translator.call(cases[lightest], inputs)
+    for number in set(range(len(cases))) - {lightest}:
+        flag = arrays.compute("eq", index, number)
+        compute = functools.partial(translator.call, cases[number], inputs)
+        if works[number] <= LIGHT_BRANCH:
+            pairs = zip(compute(), results, strict=True)
+            results = [arrays.compute("select", flag, a, b) if b.size else b for a, b in pairs]
+        else:
+            results = only_if(arrays, flag, compute, results)
+    return results
+
+
+class _Loop:
+    """The cells of a loop's carry. It is made before the loop is entered."""
+
+    def __init__(self, arrays: Arrays, body: Any, firsts: Sequence[Value], offset: int) -> None:
+        """The carry begins at `offset` among the inputs of `body`."""
+        self.arrays, self.control, self._outside = arrays, Control([]), {}
+        pairs = list(zip(body.invars[offset:], body.outvars, firsts, strict=False))
+        indexed = {id(e.invars[0]) for e in body.eqns if e.primitive.name in INDEXING}
+        self._firsts = [
+            first if var is following or not first.size else self._parts(first, id(var) in indexed)
+            for var, following, first in pairs
+        ]
+        self._moving = [var is not following and first.size for var, following, first in pairs]
+
+    def _parts(self, first: Value, indexed: bool) -> tuple[Array, list[Node]]:
+        """The carry's layout, and for each of its cells what that starts with."""
+        arrays, size = self.arrays, first.size
+        if size <= MOST_SCALARS:
+            marks = [arrays.fresh("mark", first.dtype, 1) for _ in range(size)]
+            return arrays.lift(arrays.of_scalars(marks, first.shape)), arrays.scalars(first)
+        # Entries that start as constants often stay so. In a cell of their own, they are dead.
+        lifted = arrays.lift(first)
+        constant = np.array([node.op == "literal" for node in lifted.nodes])[lifted.layout.slots]
+        groups = [np.flatnonzero(each) for each in (constant, ~constant) if each.any()]
+        groups = [np.arange(size)] if indexed else groups
+        parts = [arrays.lift(arrays.take(first, group)) for group in groups]
+        starts = [
+            part.nodes[0] if [node.size for node in part.nodes] == [1] else arrays.contiguous(part)
+            for part in parts
+        ]
+        marks = [arrays.fresh("mark", first.dtype, len(group)) for group in groups]
+        order = np.argsort(np.concatenate(groups)).reshape(first.shape)
+        whole = [arrays.of_node(mark, (mark.size,)) for mark in marks]
+        (view,) = arrays.move(lambda *a: [np.concatenate(a)[order]], None, *whole)
+        starts = [starts[marks.index(mark)] for mark in arrays.lift(view).nodes]
+        return arrays.lift(view), starts
+
+    def enter(self, block: Block) -> list[Value]:
+        self.control.blocks.append(block)
+
+        def cells(view: Array, starts: list[Node]) -> Array:
+            pairs = zip(view.nodes, starts, strict=True)
+            return view._replace(nodes=tuple(self.cell(mark, start) for mark, start in pairs))
+
+        pairs = zip(self._firsts, self._moving, strict=True)
+        self.carry: list[Any] = [cells(*first) if moving else first for first, moving in pairs]
+        return self.carry
+
+    def cell(self, like: Node, first: Node | None, size: int | None = None) -> Node:
+        attr = Cell(self.control, first)
+        return self.arrays.fresh("cell", like.dtype, size or like.size, (), attr)
+
+    def store(self, following: Sequence[Value]) -> None:
+        for value, view, moving in zip(following, self.carry, self._moving, strict=False):
+            for cell, piece in self.arrays.pieces(value, view) if moving else ():
+                cell.attr.moves.append(piece)
+
+    def afterwards(self, value: Value) -> Value:
+        """A value from within the loop, as its last trip left it."""
+
+        def outside(node: Node) -> Node:
+            if not node.block.is_open and node not in self._outside:
+                args = self.control.node, node
+                self._outside[node] = self.arrays.fresh("result", node.dtype, node.size, args)
+                self._outside[node].unsigned = node.unsigned
+            return self._outside.get(node, node)
+
+        if isinstance(value, np.ndarray):
+            return value
+        return value._replace(nodes=tuple(map(outside, value.nodes)))
+
+
+def while_loop(translator: Translator, equation: Equation, *inputs: Value) -> list[Value]:
+    arrays, params = translator.arrays, equation.params
+    tests, steps = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    test, body = params["cond_jaxpr"], params["body_jaxpr"]
+
+    def wanted(carry: Sequence[Value]) -> Value:
+        return translator.call(test, [*inputs[:tests], *carry])[0]
+
+    def trip(carry: Sequence[Value]) -> list[Value]:
+        return translator.call(body, [*inputs[tests:steps], *carry])
+
+    at_first = None if test.effects else wanted(inputs[steps:])
+    if isinstance(at_first, np.ndarray) and not at_first:
+        return list(inputs[steps:])
+    # With a first trip that is certain, the results need no cells: an instance that is done can
+    # repeat its last trip, to the same end. That must be cheap, and leave no trace.
+    repeatable = not (body.effects or uses(body.eqns, "branch", *INDEXING - {"gather", "scatter-add"}))
+    certain = isinstance(at_first, np.ndarray) and repeatable
+    loop = _Loop(arrays, body.jaxpr, inputs[steps:], steps - tests)
+    with arrays.within(Kind.LOOP) as head:
+        results = trip(loop.enter(head)) if certain else loop.enter(head)
+        (loop.control.flag,) = arrays.scalars(wanted(results))
+        with arrays.within(Kind.USUAL) as rest:
+            loop.control.blocks.append(rest)
+            loop.store(results if certain else trip(results))
+    _close(arrays, "while", loop.control)
+    return list(map(loop.afterwards, results))
+
+
+def scan(translator: Translator, equation: Equation, *inputs: Value) -> list[Value]:
+    arrays, params = translator.arrays, equation.params
+    (first, last), body, length = carry_span(params), params["jaxpr"], params["length"]
+    constants, carry, sequences = inputs[:first], inputs[first:last], inputs[last:]
+    masked = any(is_known(each) and each.dtype == BOOL for each in sequences)
+    if length <= (MOST_MASKED_STEPS if masked else 1) or length * _work(body.jaxpr) <= MOST_UNROLLED:
+        return _unrolled(translator, equation, constants, carry, sequences)
+    loop = _Loop(arrays, body.jaxpr, carry, first)
+    readers = [_reader(arrays, sequence) for sequence in sequences]
+    with arrays.within(Kind.LOOP) as block:
+        counter = loop.control.counter = arrays.fresh("counter", INDEX, 1)
+        counter.span, step = (0, length - 1), arrays.of_node(counter, ())
+        step = arrays.compute("sub", length - 1, step) if params["reverse"] else step
+        slices = [read(step) for read in readers]
+        outputs = translator.call(body, [*constants, *loop.enter(block), *slices])
+        loop.store(outputs)
+        stacked = [_stacked(loop, each, step, length) for each in outputs[last - first :]]
+    _close(arrays, "for", loop.control)
+    return list(map(loop.afterwards, [*loop.carry, *stacked]))
+
+
+def _unrolled(
+    translator: Translator, equation: Equation, constants: Any, carry: Any, sequences: Any
+) -> list[Value]:
+    arrays, params, steps = translator.arrays, equation.params, {}
+    slices = [arrays.move(list, "rows", sequence) for sequence in sequences]
+    for step in range(params["length"])[:: -1 if params["reverse"] else 1]:
+        outputs = translator.call(params["jaxpr"], [*constants, *carry, *(a[step] for a in slices)])
+        carry, steps[step] = outputs[: len(carry)], outputs[len(carry) :]
+    if not steps:
+        kinds = [var.aval for var in equation.outvars[len(carry) :]]
+        return [*carry, *(np.zeros(kind.shape, kind.dtype) for kind in kinds)]
+    columns = zip(*(steps[step] for step in sorted(steps)), strict=True)
+    return [*carry, *(arrays.move(lambda *a: [np.stack(a)], None, *c)[0] for c in columns)]
+
+
+def _reader(arrays: Arrays, sequence: Value) -> Callable[[Value], Value]:
+    """How to read one step's slice. What lies at even distances is read where it is."""
+    length, shape = sequence.shape[0], sequence.shape[1:]
+    if not sequence.size or (isinstance(sequence, np.ndarray) and not sequence.strides[0]):
+        return lambda _: np.asarray(arrays.view(sequence, "__getitem__", 0))
+    width = sequence.size // length
+    if isinstance(sequence, np.ndarray):
+        sequence = arrays.of_node(arrays.contiguous(sequence), sequence.shape)
+    slots, places = (a.reshape(length, width) for a in (sequence.layout.slots, sequence.layout.places))
+    strides = places[1] - places[0]
+    even = np.all(slots == slots[0], axis=0) & np.all(np.diff(places, axis=0) == strides, axis=0)
+    groups = []
+    for slot, stride in sorted(set(zip(slots[0, even].tolist(), strides[even].tolist(), strict=True))):
+        (columns,) = np.nonzero(even & (slots[0] == slot) & (strides == stride))
+        groups.append((columns, sequence.nodes[slot], stride, places[0, columns]))
+    if len(columns := np.flatnonzero(~even)):
+        rest = arrays.take(sequence, np.arange(sequence.size).reshape(length, width)[:, columns])
+        groups.append((columns, arrays.contiguous(rest), len(columns), np.arange(len(columns))))
+    order = np.argsort(np.concatenate([group[0] for group in groups])).reshape(shape)
+
+    def read(step: Value) -> Value:
+        parts = [
+            indexing.fetch(arrays, node, arrays.compute("mul", step, stride), starts)
+            for _, node, stride, starts in groups
+        ]
+        return arrays.move(lambda *a: [np.concatenate(a)[order]], None, *parts)[0]
+
+    return read
+
+
+def _stacked(loop: _Loop, value: Value, step: Value, length: int) -> Value:
+    """`value` over all steps. Each of its nodes that changes gets a cell with a row per step."""
+    arrays = loop.arrays
+    if isinstance(value, np.ndarray):
+        return np.broadcast_to(value, (length, *value.shape))
+    slots, places = value.layout.slots, value.layout.places.copy()
+    nodes, strides = list(value.nodes), np.zeros(value.size, int)
+    for slot, node in enumerate(value.nodes):
+        if node.block is arrays.block:
+            own = slots == slot
+            kept, places[own] = np.unique(places[own], return_inverse=True)
+            strides[own], nodes[slot] = len(kept), loop.cell(node, None, length * len(kept))
+            source = arrays.take(arrays.of_node(node, (node.size,)), kept)
+            offset = arrays.compute("mul", step, len(kept))
+            nodes[slot].attr.moves += arrays.scattered(source, np.arange(len(kept)), offset)
+    rows = places + strides * np.arange(length)[:, None]
+    layout = arrays.layouts.layout(np.tile(slots, length), rows.ravel())
+    return Array((length, *value.shape), value.dtype, layout, tuple(nodes))

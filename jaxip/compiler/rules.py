@@ -1,0 +1,91 @@
+"""The rule for each primitive. It takes the translator, the equation and its operands."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxip.compiler import control, elementwise, indexing, matrices, reductions
+from jaxip.compiler.arrays import Value
+from jaxip.compiler.control import Translator
+from jaxip.jaxutil.primitives import MOVES, Equation
+
+Rule = Callable[..., Any]
+
+# Each with the parameter that holds its function.
+CALLS = {
+    **dict.fromkeys(["checkpoint", "jit", "remat2"], "jaxpr"),
+    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
+    "custom_vmap_call": "call",
+}
+IDENTITIES = """copy device_put fence mesh_cast name pvary real reshard sharding_constraint
+    stop_gradient xla_metadata_value""".split()
+REDUCTIONS = {"prod": "mul", "sum": "add"} | {op: op for op in "and max min or xor".split()}
+
+
+def _on_arrays(rule: Rule) -> Rule:
+    return lambda translator, *rest: rule(translator.arrays, *rest)
+
+
+def _call(translator: Translator, equation: Equation, *inputs: Value) -> list[Value]:
+    return translator.call(equation.params[CALLS[equation.primitive.name]], inputs)
+
+
+def _elementwise(translator: Translator, equation: Equation, *inputs: Value) -> Value:
+    arrays, rule = translator.arrays, elementwise.RULES[equation.primitive.name]
+    return arrays.each(functools.partial(rule, arrays, **equation.params), *inputs)
+
+
+def _reduce(translator: Translator, equation: Equation, value: Value) -> Value:
+    op = REDUCTIONS[equation.primitive.name.removeprefix("reduce_")]
+    op = elementwise.LOGICAL.get(op, op) if value.dtype == bool else op
+    return reductions.along(translator.arrays, op, value, equation.params["axes"])
+
+
+def _iota(_: Translator, equation: Equation) -> Value:
+    kind, axis = equation.outvars[0].aval, equation.params["dimension"]
+    return np.broadcast_to(np.indices(kind.shape, sparse=True)[axis].astype(kind.dtype), kind.shape)
+
+
+def _bitcast(translator: Translator, equation: Equation, value: Value) -> Value:
+    """A wide number is a last axis of narrow ones, the least significant first."""
+    arrays, dtype = translator.arrays, equation.outvars[0].aval.dtype
+    compute, (old, new) = arrays.compute, (np.dtype(f"u{a.itemsize}") for a in (value.dtype, dtype))
+    bits = compute("bitcast", value, dtype=old)
+    if old.itemsize > new.itemsize:
+        shifts = np.arange(0, 8 * old.itemsize, 8 * new.itemsize, dtype=old)
+        bits = compute("convert", compute("shr", bits.reshape((*bits.shape, 1)), shifts), dtype=new)
+    elif old.itemsize < new.itemsize:
+        shifts = np.arange(0, 8 * new.itemsize, 8 * old.itemsize, dtype=new)
+        bits = compute("shl", compute("convert", bits, dtype=new), shifts)
+        bits = reductions.along(arrays, "or", bits, [len(bits.shape) - 1])
+    return compute("bitcast", bits, dtype=dtype)
+
+
+def _barrier(translator: Translator, _: Equation, *values: Value) -> list[Value]:
+    """A long array that comes from many nodes is gathered, so that later passes are one loop."""
+    return [translator.arrays.packed(a) if a.size > control.MOST_SCALARS else a for a in values]
+
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(CALLS, _call),
+    **dict.fromkeys(IDENTITIES, lambda _, __, *operands: list(operands)),
+    **dict.fromkeys(MOVES, _on_arrays(indexing.move)),
+    **dict.fromkeys([*indexing.COMBINE, "scatter-sub"], _on_arrays(indexing.scatter)),
+    **dict.fromkeys(elementwise.RULES, _elementwise),
+    **{f"reduce_{name}": _reduce for name in REDUCTIONS},
+    "bitcast_convert_type": _bitcast,
+    "branch": control.branch,
+    "cholesky": _on_arrays(matrices.cholesky),
+    "cond": control.cond,
+    "dot_general": _on_arrays(matrices.dot_general),
+    "dynamic_slice": _on_arrays(indexing.dynamic_slice),
+    "dynamic_update_slice": _on_arrays(indexing.dynamic_update_slice),
+    "gather": _on_arrays(indexing.gather),
+    "iota": _iota,
+    "optimization_barrier": _barrier,
+    "scan": control.scan,
+    "triangular_solve": _on_arrays(matrices.triangular_solve),
+    "while": control.while_loop,
+}

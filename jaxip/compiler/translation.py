@@ -1,0 +1,118 @@
+"""Run a jaxpr on arrays of nodes, and so make its graph and then its IR."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal
+
+from jaxip.compiler import control, decompositions, emission, ir, schedule
+from jaxip.compiler.arrays import Arrays, Value, is_known
+from jaxip.compiler.graph import Cell, Control, Node, Unsupported
+from jaxip.compiler.rules import RULES
+from jaxip.jaxutil import moves, zeros
+from jaxip.jaxutil.primitives import Equation, is_foldable, needed_equations, opened
+
+TYPES = frozenset(map(np.dtype, "? f4 f8 i1 i2 i4 i8 u1 u2 u4 u8".split()))
+
+
+def translate(
+    closed: ClosedJaxpr, batched: Sequence[bool] | None = None, sparse: bool = False
+) -> ir.Program:
+    """The IR of a function. It raises `Unsupported` if there is none.
+
+    Args:
+        closed: The function, for one instance.
+        batched: If instances will run side by side, the inputs in which they differ.
+        sparse: Whether constant zeros act as in a sparse matrix, outside `zeros.exact`.
+    """
+    translator = _Translator(batched is not None, sparse)
+    arrays, kinds = translator.arrays, closed.in_avals
+    inputs = [arrays.fresh("input", _checked(kind).dtype, kind.size) for kind in kinds]
+
+    def given(node: Node, shape: tuple[int, ...], differs: bool) -> Value:
+        if not node.size:
+            return np.zeros(shape, node.dtype)
+        # Instances lie one after another, and are worked on entry by entry.
+        node = arrays.fresh("copy", node.dtype, node.size, (node,)) if differs else node
+        whole = arrays.of_node(node, shape)
+        return whole if node.size > control.MOST_SCALARS else arrays.apart(whole)
+
+    shapes = [kind.shape for kind in kinds]
+    flags = batched or [False] * len(inputs)
+    results = translator.call(closed, list(map(given, inputs, shapes, flags)))
+    whole, outputs = Control([arrays.root]), []
+    for value in results:
+        places = np.arange(value.size).reshape(value.shape)
+        cell = Cell(whole, None, arrays.scattered(value, places) if value.size else [])
+        outputs.append(arrays.fresh("output", value.dtype, value.size, (), cell))
+    return emission.emit(schedule.plan(arrays, outputs), inputs, outputs)
+
+
+def _checked(kind: Any) -> Any:
+    dtype = getattr(kind, "dtype", None)
+    if not isinstance(dtype, np.dtype) or dtype not in TYPES:
+        raise Unsupported(f"it computes with the type {dtype or kind}")
+    return kind
+
+
+class _Translator:
+    def __init__(self, side_by_side: bool, sparse: bool) -> None:
+        self.arrays, self.side_by_side = Arrays(), side_by_side
+        self.arrays.sparse = sparse
+
+    def call(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
+        jaxpr, constants = opened(closed)
+        known = dict(zip(jaxpr.invars, inputs, strict=True))
+        known.update(zip(jaxpr.constvars, map(self._constant, jaxpr.constvars, constants), strict=True))
+
+        def read(atom: Any) -> Value:
+            return self._constant(atom, atom.val) if isinstance(atom, Literal) else known[atom]
+
+        for equation in self.arrays.once(jaxpr, functools.partial(needed_equations, jaxpr)):
+            outputs = self._equation(equation, list(map(read, equation.invars)))
+            known.update(zip(equation.outvars, outputs, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _constant(self, atom: Any, value: Any) -> np.ndarray:
+        """One array for each object, so that it is analysed once."""
+        if isinstance(value, jax.core.Tracer):
+            raise Unsupported("it closes over a traced value")
+        dtype = _checked(atom.aval).dtype
+        key = "constant", id(value), dtype
+        return self.arrays.once(key, lambda: (value, np.asarray(value, dtype)))[1]
+
+    def _equation(self, equation: Equation, inputs: list[Value]) -> list[Value]:
+        arrays, was_sparse = self.arrays, self.arrays.sparse
+        try:
+            kinds = [_checked(var.aval) for var in equation.outvars]
+            if not (equation.effects or any(kind.size for kind in kinds)):
+                return [np.zeros(kind.shape, kind.dtype) for kind in kinds]
+            arrays.sparse = was_sparse and not zeros.is_exact(equation)
+            outputs = self._by_rule(equation, inputs)
+        except Unsupported as error:
+            error.equations.append(equation)
+            raise
+        arrays.sparse = was_sparse
+        pairs = zip(outputs if isinstance(outputs, list) else [outputs], kinds, strict=True)
+        return [arrays.broadcast(value, kind.shape) for value, kind in pairs]
+
+    def _by_rule(self, equation: Equation, inputs: list[Any]) -> Any:
+        name = equation.primitive.name
+        if name in RULES:
+            return RULES[name](self, equation, *inputs)
+        if name in decompositions.RULES:
+            kinds = tuple(jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs)
+            function = functools.partial(decompositions.RULES[name], **equation.params)
+            key = name, kinds, tuple(equation.params.values())
+            return self.call(self.arrays.once(key, lambda: _traced(function, kinds)), inputs)
+        if all(map(is_known, inputs)) and is_foldable(equation):
+            return moves.compute(equation, inputs)
+        raise Unsupported("the compiler has no rule for it")
+
+
+def _traced(function: Any, kinds: Any) -> ClosedJaxpr:
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return jax.make_jaxpr(function)(*kinds)

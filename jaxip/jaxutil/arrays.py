@@ -1,0 +1,74 @@
+"""Arrays and pytrees whose types and precision hold under any of JAX's settings."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxip.jaxutil.fence import fence
+
+T = TypeVar("T")
+PyTree = Any
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def count(value: ArrayLike) -> Array:
+    """A counter, of one type whether or not x64 is on."""
+    return jnp.asarray(value, jnp.int32)
+
+
+def flag(value: ArrayLike) -> Array:
+    return jnp.asarray(value, bool)
+
+
+def scalar(value: ArrayLike, like: Array) -> Array:
+    """`value` in the precision of `like`."""
+    return jnp.asarray(value, like.dtype)
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tiny(like: Array) -> float:
+    """A floor for denominators, whose square does not underflow."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.5
+
+
+def join(parts: Sequence[Array], axis: int = 0) -> Array:
+    """`jnp.concatenate`, in a form that every supported compiler gets right."""
+    # XLA's simplifier breaks on a slice of a concatenation that has an empty part.
+    filled = [part for part in parts if part.shape[axis]] or parts[:1]
+    return jnp.concatenate([fence(part) for part in filled] if len(filled) > 1 else filled, axis)
+
+
+def stack(parts: Sequence[Array]) -> Array:
+    """`jnp.stack`, in a form that every supported compiler gets right."""
+    return jnp.stack([fence(part) for part in parts])
+
+
+def stored(tree: T) -> T:
+    """`tree`, computed once and kept in memory, however it was put together."""
+    return jax.lax.optimization_barrier(tree)
+
+
+def in_full_precision(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, without the rounding that accelerators apply to the inputs of matrix products."""
+
+    def precise(*inputs: Any, **named: Any) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*inputs, **named)
+
+    return precise
+
+
+def zeros_like_result(compute: Callable[[], T]) -> T:
+    """Zeros in the shape of `compute()`, which is traced but not run."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(compute))

@@ -1,0 +1,103 @@
+"""Branches that a batch skips when it can. Under `vmap`, `lax.cond` always runs both of its own."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Jaxpr, Literal, Primitive
+from jax.interpreters import batching, mlir
+
+from jaxip.jaxutil.arrays import select
+from jaxip.jaxutil.loops import varying
+from jaxip.jaxutil.primitives import uses
+
+T = TypeVar("T")
+
+COSTLY = ("while", "scan", "cholesky")  # On a GPU, nothing less is worth a branch.
+
+# Its operands are the flag, the constants of `body`, and the results of those who skip the body.
+_branch = Primitive("branch")
+_branch.multiple_results = True
+
+
+def rarely(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where `needed`, else `otherwise`. It has no derivative.
+
+    A batch runs `compute` only if some instance needs it.
+    """
+    return _bind(needed, compute, otherwise, patient=False)
+
+
+def unless_postponed(costly: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()`, or `otherwise` for an instance of a batch that should try again later.
+
+    Those for which it is `costly` wait while most others go on, and then all pay at once.
+    """
+    return _bind(~costly, compute, otherwise, patient=True)
+
+
+def _bind(flag: Array, compute: Callable[[], T], otherwise: T, patient: bool) -> T:
+    closed = jax.make_jaxpr(lambda: varying(compute()))()
+    (leaves, structure), whole = jax.tree.flatten(otherwise), closed.jaxpr
+    # What `compute` only passes on stays out of the branch, which would copy it.
+    given = dict(zip(whole.constvars, closed.consts, strict=True))
+    pairs = enumerate(zip(whole.outvars, leaves, strict=True))
+    changed = [
+        i for i, (var, old) in pairs if isinstance(var, Literal) or given.get(var) is not old
+    ]
+    outputs = [whole.outvars[i] for i in changed]
+    origin = whole.debug_info._replace(arg_names=None, result_paths=None)
+    body = Jaxpr([], whole.constvars, outputs, whole.eqns, whole.effects, origin)
+    olds = [jnp.asarray(leaves[i], whole.outvars[i].aval.dtype) for i in changed]
+    results = _branch.bind(
+        varying(flag), *closed.consts, *varying(olds), body=body, patient=patient
+    )
+    new = dict(zip(changed, results, strict=True))
+    return jax.tree.unflatten(structure, [new.get(i, old) for i, old in enumerate(leaves)])
+
+
+def split(operands: Sequence[T], body: Jaxpr) -> tuple[T, list[T], list[T]]:
+    """A branch's flag, the inputs of its body, and its results otherwise."""
+    flag, *rest = operands
+    return flag, rest[: len(body.invars)], rest[len(body.invars) :]
+
+
+def is_light(body: Jaxpr) -> bool:
+    """Whether an accelerator should always run it, to spare a round trip to the host."""
+    return not (body.effects or uses(body.eqns, *COSTLY))
+
+
+def _run(on_cpu: bool, *operands: Array, body: Jaxpr, patient: bool) -> Sequence[Array]:
+    flag, inputs, otherwise = split(operands, body)
+    compute = functools.partial(jax.core.eval_jaxpr, body, [], *inputs)
+    if patient:
+        return compute()
+    if not on_cpu and is_light(body):
+        return select(flag, compute(), otherwise)
+    return lax.cond(flag, compute, lambda: otherwise)
+
+
+def _types(*_: Any, body: Jaxpr, patient: bool) -> tuple[list[Any], Any]:
+    return [var.aval.update(weak_type=False) for var in body.outvars], body.effects
+
+
+def _batched(
+    operands: Sequence[Array], axes: Sequence[int | None], body: Jaxpr, patient: bool
+) -> tuple[list[Array], list[int]]:
+    def choose(*operands: Array) -> list[Array]:
+        flag, inputs, otherwise = split(operands, body)
+        return select(flag | patient, jax.core.eval_jaxpr(body, [], *inputs), otherwise)
+
+    flags, _, otherwise = split(jax.vmap(lambda *a: a, tuple(axes))(*operands), body)
+    run = functools.partial(jax.vmap(choose, tuple(axes)), *operands)
+    return run() if patient else rarely(jnp.any(flags), run, otherwise), [0] * len(otherwise)
+
+
+_branch.def_impl(functools.partial(_run, True))
+_branch.def_effectful_abstract_eval(_types)
+batching.primitive_batchers[_branch] = _batched
+mlir.register_lowering(_branch, mlir.lower_fun(functools.partial(_run, False)))
+mlir.register_lowering(_branch, mlir.lower_fun(functools.partial(_run, True)), "cpu")

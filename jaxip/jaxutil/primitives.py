@@ -1,0 +1,150 @@
+"""What the interpreters of traced functions share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
+
+Equation = Any  # `JaxprEqn`, whose stubs hide the shapes.
+
+ELEMENTWISE = frozenset(
+    """abs add add_any and atan atan2 clamp convert_element_type copy cos cosh div eq exp expm1
+    fence ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow pvary
+    rem rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
+)
+
+# Operations that only move entries, with how many of their inputs are data and not indices.
+MOVES = dict.fromkeys(
+    """broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose
+    unstack""".split()
+) | {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+# However these are compiled, equal floats going in give equal results.
+EXACT = frozenset(MOVES).union(
+    """abs argmax argmin ceil clamp copy device_put eq eq_to floor ge gt iota is_finite le le_to lt
+    lt_to max min ne neg pvary reduce_max reduce_min round scatter select_n sign sort
+    stop_gradient""".split()
+)
+CONTROL = frozenset("closed_call cond custom_jvp_call jit remat2 scan while".split())
+
+
+def inner_equations(equation: Equation) -> list[Equation]:
+    return [inner for jaxpr in jaxprs_in_params(equation.params) for inner in jaxpr.eqns]
+
+
+def uses(equations: Sequence[Equation], *names: str) -> bool:
+    """Whether a traced function holds one of these primitives, at any depth."""
+    return any(
+        equation.primitive.name in names or uses(inner_equations(equation), *names)
+        for equation in equations
+    )
+
+
+def rounds(equation: Equation) -> bool:
+    """Whether the result may depend on how XLA fuses, reorders or simplifies float arithmetic."""
+    name = equation.primitive.name
+    if name in EXACT:
+        return False
+    if name in CONTROL:
+        return any(map(rounds, inner_equations(equation)))
+    kinds = [getattr(a.aval, "dtype", bool) for a in (*equation.invars, *equation.outvars)]
+    inexact = [jnp.issubdtype(kind, jnp.inexact) for kind in kinds]
+    if name == "convert_element_type":
+        # XLA may skip a conversion to fewer digits.
+        return all(inexact) and jnp.finfo(kinds[1]).nmant < jnp.finfo(kinds[0]).nmant
+    return any(inexact)
+
+
+def is_foldable(equation: Equation) -> bool:
+    """Whether constant inputs let `equation` be computed on its own while tracing."""
+    name, types = equation.primitive.name, [a.aval for a in (*equation.invars, *equation.outvars)]
+    return (
+        not (equation.effects or "callback" in name or name in ("axis_index", "dim_as_value"))
+        and all(isinstance(getattr(kind, "dtype", None), np.dtype) for kind in types)
+        and all(isinstance(length, int) for kind in types for length in kind.shape)
+        and all(map(is_foldable, inner_equations(equation)))
+    )
+
+
+def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+    """A traced function and its constants, whether or not it came closed over any."""
+    return (jaxpr.jaxpr, jaxpr.consts) if isinstance(jaxpr, ClosedJaxpr) else (jaxpr, [])
+
+
+def needed_equations(jaxpr: Any) -> list[Equation]:
+    """Those that a result or an effect needs."""
+    needed, kept = {id(atom) for atom in jaxpr.outvars}, []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+            kept.append(equation)
+    return kept[::-1]
+
+
+def bind(equation: Equation, arrays: Sequence[Any], **changes: Any) -> list[Array]:
+    params = equation.primitive.get_bind_params({**equation.params, **changes})
+    with equation.ctx.manager:
+        outputs = equation.primitive.bind(*arrays, **params)
+    return outputs if equation.primitive.multiple_results else [outputs]
+
+
+def evaluate(
+    closed: Any,
+    inputs: Sequence[Any],
+    rule: Callable[[Equation, list[Any]], Sequence[Any]],
+    lift: Callable[[Any], Any] | None = None,
+) -> list[Any]:
+    """Run a traced function on values of any kind. `lift` makes one of a constant."""
+    jaxpr, constants = opened(closed)
+    given = [*(map(lift, constants) if lift else constants), *inputs]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+    def read(atom: Any) -> Any:
+        if not isinstance(atom, Literal):
+            return known[atom]
+        kind: Any = atom.aval
+        return lift(np.asarray(atom.val, kind.dtype)) if lift else atom.val
+
+    for equation in jaxpr.eqns:
+        outputs = rule(equation, list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def carry_span(params: dict[str, Any]) -> tuple[int, int]:
+    """Where the carry begins and ends among a scan's inputs. JAX has recorded this in two ways."""
+    if "ft_in" in params:
+        constants, carry, _ = map(len, params["ft_in"].unpack())
+    else:
+        constants, carry = params["num_consts"], params["num_carry"]
+    return constants, constants + carry
+
+
+def spread_through_scan(
+    params: dict[str, Any],
+    flags: Sequence[bool],
+    is_source: Callable[[Equation], bool] = lambda _: False,
+) -> tuple[list[bool], list[bool]]:
+    """Which inputs and outputs of a scan's body may depend on its flagged inputs, or a source."""
+    first, last = carry_span(params)
+    inputs = list(flags)
+    for _ in range(last - first):
+        outputs = _reached(params["jaxpr"], inputs, is_source)
+        inputs[first:last] = [a or b for a, b in zip(inputs[first:last], outputs, strict=False)]
+    return inputs, inputs[first:last] + _reached(params["jaxpr"], inputs, is_source)[last - first :]
+
+
+def _reached(
+    closed: ClosedJaxpr, flags: Sequence[bool], is_source: Callable[[Equation], bool]
+) -> list[bool]:
+    marked = {var for var, flag in zip(closed.jaxpr.invars, flags, strict=True) if flag}
+
+    def is_marked(atom: Any) -> bool:
+        return not isinstance(atom, Literal) and atom in marked
+
+    for equation in closed.jaxpr.eqns:
+        if any(map(is_marked, equation.invars)) or is_source(equation):
+            marked.update(equation.outvars)
+    return [is_marked(atom) for atom in closed.jaxpr.outvars]
