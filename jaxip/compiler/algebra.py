@@ -163,6 +163,8 @@ class Algebra(Graph):
             return self.apply("select", flag, a.args[1], b)
         if b.op == "select" and b.args[0] is flag:
             return self.apply("select", flag, a, b.args[2])
+        if a.op == "select" and a.args[2] is b and a.args[0].size == flag.size == 1:
+            return self.apply("select", self.apply("and", flag, a.args[0]), a.args[1], b)
         if self._vanishes(a) and self._vanishes(b):
             return self.constant(0, a.dtype)
         if a.dtype == BOOL and "literal" in (a.op, b.op):

@@ -8,14 +8,14 @@ from typing import Any, Protocol
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from jaxip.compiler import indexing
-from jaxip.compiler.arrays import Array, Arrays, Value, is_known
+from jaxip.compiler import carries, indexing
+from jaxip.compiler.arrays import FEW_VALUES, Array, Arrays, Value, is_known
 from jaxip.compiler.graph import Block, Cell, Control, Kind, Node
 from jaxip.compiler.ir import BOOL, INDEX
 from jaxip.jaxutil import branches
 from jaxip.jaxutil.primitives import Equation, carry_span, uses
 
-MOST_SCALARS = 32  # An array with no more entries is held as scalars.
+MOST_SCALARS = 8  # An array with no more entries is held as scalars.
 MOST_UNROLLED = 3000  # Entries that a scan may compute in all, and still be unrolled.
 MOST_MASKED_STEPS = 32  # Masks among its inputs spare most of the work, if they are constants.
 LIGHT_BRANCH = 200  # Entries. A `cond` that computes no more runs all its branches.
@@ -42,6 +42,8 @@ def _work(jaxpr: Any) -> float:
 
 def _close(arrays: Arrays, op: str, control: Control) -> None:
     control.node = arrays.fresh(op, BOOL, 1, (), control)
+    for block in control.blocks:
+        block.control = control.node
 
 
 def only_if(
@@ -56,27 +58,16 @@ def only_if(
         return compute() if flag else list(otherwise)
     with arrays.within(kind) as block:
         results = compute()
-    control = Control([block], *arrays.scalars(flag))
-    _close(arrays, "if", control)
-    cells: dict[tuple[Node, Node, int], Node] = {}
+    _close(arrays, "if", Control([block], *arrays.scalars(flag)))
+    arrays.branch_flags.update(arrays.scalars(flag))
+    return _chosen(arrays, flag, results, otherwise)
 
-    def cell(size: int, new: Node, old: Node) -> Node:
-        size = 1 if new.size == old.size == 1 else size
-        if new is not old and (new, old, size) not in cells:
-            attr = Cell(control, old, [arrays.all_of(new, size)])
-            merged = cells[new, old, size] = arrays.fresh("cell", old.dtype, size, (), attr)
-            merged.unsigned = new.unsigned and old.unsigned
-        return cells.get((new, old, size), old)
 
-    def merge(new: Value, old: Value) -> Value:
-        if new is old or not old.size:
-            return old
-        partition, readings, shape = arrays.classes([new, old])
-        pairs = zip(partition.classes, readings, strict=True)
-        nodes = [cell(size, arrays.read(*a), arrays.read(*b)) for (size, _), (a, b) in pairs]
-        return arrays.collect(partition.layout, nodes, shape)
-
-    return list(map(merge, results, otherwise))
+def _chosen(arrays: Arrays, flag: Value, new: Sequence[Value], old: Sequence[Value]) -> list[Value]:
+    """A branch that is skipped leaves rubbish in its nodes, and no selection picks that."""
+    select = functools.partial(arrays.apply, "select")
+    pairs = zip(new, old, strict=True)
+    return [b if a is b or not b.size else arrays.each(select, flag, a, b) for a, b in pairs]
 
 
 def branch(translator: Translator, equation: Equation, *inputs: Value) -> list[Value]:
@@ -106,8 +97,7 @@ def cond(translator: Translator, equation: Equation, index: Value, *inputs: Valu
         flag = arrays.compute("eq", index, number)
         compute = functools.partial(translator.call, cases[number], inputs)
         if works[number] <= LIGHT_BRANCH:
-            pairs = zip(compute(), results, strict=True)
-            results = [arrays.compute("select", flag, a, b) if b.size else b for a, b in pairs]
+            results = _chosen(arrays, flag, compute(), results)
         else:
             results = only_if(arrays, flag, compute, results)
     return results
@@ -135,8 +125,10 @@ class _Loop:
             return arrays.lift(arrays.of_scalars(marks, first.shape)), arrays.scalars(first)
         # Entries that start as constants often stay so. In a cell of their own, they are dead.
         lifted = arrays.lift(first)
-        constant = np.array([node.op == "literal" for node in lifted.nodes])[lifted.layout.slots]
-        groups = [np.flatnonzero(each) for each in (constant, ~constant) if each.any()]
+        constants = [slot for slot, node in enumerate(lifted.nodes) if node.op == "literal"]
+        kinds = [lifted.layout.slots == slot for slot in constants[:FEW_VALUES]]
+        kinds.append(~np.isin(lifted.layout.slots, constants[:FEW_VALUES]))
+        groups = [np.flatnonzero(each) for each in kinds if each.any()]
         groups = [np.arange(size)] if indexed else groups
         parts = [arrays.lift(arrays.take(first, group)) for group in groups]
         starts = [
@@ -168,13 +160,13 @@ class _Loop:
     def store(self, following: Sequence[Value]) -> None:
         for value, view, moving in zip(following, self.carry, self._moving, strict=False):
             for cell, piece in self.arrays.pieces(value, view) if moving else ():
-                cell.attr.moves.append(piece)
+                cell.attr.moves += carries.moves(self.arrays, cell, piece)
 
     def afterwards(self, value: Value) -> Value:
         """A value from within the loop, as its last trip left it."""
 
         def outside(node: Node) -> Node:
-            if not node.block.is_open and node not in self._outside:
+            if node.block.loop is self.control.blocks[0] and node not in self._outside:
                 args = self.control.node, node
                 self._outside[node] = self.arrays.fresh("result", node.dtype, node.size, args)
                 self._outside[node].unsigned = node.unsigned
@@ -288,7 +280,7 @@ def _stacked(loop: _Loop, value: Value, step: Value, length: int) -> Value:
     slots, places = value.layout.slots, value.layout.places.copy()
     nodes, strides = list(value.nodes), np.zeros(value.size, int)
     for slot, node in enumerate(value.nodes):
-        if node.block is arrays.block:
+        if node.block.nearest_open() is arrays.block:
             own = slots == slot
             kept, places[own] = np.unique(places[own], return_inverse=True)
             strides[own], nodes[slot] = len(kept), loop.cell(node, None, length * len(kept))

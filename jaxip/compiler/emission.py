@@ -6,13 +6,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jaxip.compiler import ir, operations
-from jaxip.compiler.graph import Block, Control, Node, Piece
+from jaxip.compiler.graph import Block, Control, Kind, Node, Piece
 from jaxip.compiler.ir import Address, Buffer, Space
 from jaxip.compiler.layouts import Index
 from jaxip.compiler.schedule import CONTROLS, Plan, source
 from jaxip.compiler.storage import SECTION, Run, Storage, first_value, region
 
 SHORTEST_INNER_LOOP = 4
+WORTH_A_BRANCH = 12  # Entries.
 Move = tuple[Buffer, Piece]
 
 
@@ -237,8 +238,7 @@ class _Emitter:
         bodies: list[list[ir.Statement]] = [[], []]
         with code.into(bodies[0]):
             self.block(first, None if rest else control)
-        flag: Any = control.flag
-        where = Address(self._table(source(flag)), flag.attr if flag.op == "read" else 0)
+        where = self._flag(control.flag)
         for block in rest:
             with code.into(bodies[1]):
                 self.block(block, control)
@@ -252,9 +252,27 @@ class _Emitter:
             ready = [move for move in moves if move[0] not in read]
             if not ready:
                 aside |= self._set_aside(moves[0][0], moves)
-            self._copy(ready)
+            self._copy_if_wanted(ready)
             moves = [move for move in moves if move[0] in read]
         self.buffers.update(aside)
+
+    def _copy_if_wanted(self, moves: list[Move]) -> None:
+        """Moves with one guard share a branch, if they are worth it."""
+        by_guard, rest = collections.defaultdict(list), []
+        for buffer, piece in moves:
+            by_guard[piece.guard].append((buffer, piece))
+        for guard, group in by_guard.items():
+            if guard is None or sum(piece.size for _, piece in group) < WORTH_A_BRANCH:
+                rest += group
+                continue
+            outer, self._region = self._region, Block(Kind.RARE, self._region)
+            with self.code.into(self.code.add(ir.If(self._flag(guard), [])).body):
+                self._copy([(buffer, piece._replace(guard=None)) for buffer, piece in group])
+            self._region = outer
+        self._copy(rest)
+
+    def _flag(self, flag: Any) -> Address:
+        return Address(self._table(source(flag)), flag.attr if flag.op == "read" else 0)
 
     def _set_aside(self, buffer: Buffer, moves: list[Move]) -> dict[Node, Buffer]:
         """Have the `moves` read a copy of `buffer`. The result undoes that."""

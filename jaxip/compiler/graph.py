@@ -41,6 +41,14 @@ class Block:
         self.kind, self.parent, self.is_open = kind, parent, True
         self.depth: int = parent.depth + 1 if parent else 0
         self.loop: Block | None = self if kind is Kind.LOOP else parent and parent.loop
+        self.control: Node | None = None
+
+    def nearest_open(self) -> "Block":
+        """What a branch has made may be read after it, in a block around it."""
+        block: Any = self
+        while not block.is_open:
+            block = block.parent
+        return block
 
 
 @dataclasses.dataclass(eq=False, slots=True, repr=False)
@@ -78,7 +86,7 @@ class Piece(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class Control:
-    """A branch or a loop. The last of its blocks ends by storing its cells' moves."""
+    """A branch or a loop. The last block of a loop ends by storing its cells' moves."""
 
     blocks: list[Block]
     flag: Node | None = None
@@ -88,7 +96,7 @@ class Control:
 
 @dataclasses.dataclass(eq=False)
 class Cell:
-    """A buffer that a branch or a loop may change."""
+    """A buffer that a loop changes."""
 
     control: Control
     first: Node | None
@@ -110,6 +118,7 @@ class Graph:
         self.layouts, self.count = Layouts(), 0
         self.block = self.root = Block(Kind.ROOT, None)
         self._nodes: dict[Any, Node] = {}
+        self.branch_flags: set[Node] = set()
         self._ranges: dict[int, Index | int] = {}
 
     def fresh(
@@ -129,7 +138,7 @@ class Graph:
 
     def _home(self, args: Sequence[Node]) -> Block:
         home: Any = self.block
-        block, deepest = home, max([arg.block.depth for arg in args], default=0)
+        block, deepest = home, max([arg.block.nearest_open().depth for arg in args], default=0)
         while block.depth > deepest and block.kind is not Kind.RARE:
             home = block.parent if block.kind is Kind.LOOP else home
             block = block.parent
@@ -172,6 +181,9 @@ class Graph:
         return self._nodes[key]
 
     def _read(self, source: Node, index: Index | int) -> Node:
+        if source.op == "read":
+            places = source.attr.places[index.places if isinstance(index, Index) else index]
+            return self.read(source.args[0], self.layouts.index(places) if places.ndim else int(places))
         if isinstance(index, Index) and index.covers(source.size):
             return source
         if source.op == "data":

@@ -73,7 +73,7 @@ def _live(outputs: Sequence[Node]) -> list[Node]:
     while pending:
         node = pending.pop()
         needs = [*node.args, *(use for use, _ in _outer_uses(node))] if node.op in PLACED else node.args
-        for need in needs:
+        for need in (*needs, node.block.control) if node.block.control else needs:
             if need not in seen:
                 seen.add(need)
                 pending.append(need)
@@ -98,6 +98,8 @@ def _sink(nodes: Sequence[Node]) -> None:
     for node in reversed(nodes):
         if node.op not in PLACED:
             block = around[node]
+            if not _is_within(block, node.block):
+                block = node.block  # It is read after its branch.
             while block.loop is not node.block.loop:
                 block = block.loop.parent
             node.block = block
@@ -106,6 +108,12 @@ def _sink(nodes: Sequence[Node]) -> None:
         if node.op == "assemble":  # Its writes follow it, wherever they were made.
             for write in node.args:
                 write.block = node.block
+
+
+def _is_within(block: Any, outer: Block) -> bool:
+    while block.depth > outer.depth:
+        block = block.parent
+    return block is outer
 
 
 def _steps(nodes: list[Node]) -> Iterator[Step]:

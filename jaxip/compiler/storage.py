@@ -95,9 +95,7 @@ class Storage:
             self._block(block, control if block is control.blocks[-1] else None)
             if node.op == "while" and block is control.blocks[0]:
                 self._read(control.flag)
-        # A branch changes its cells only as it ends, so it may still read what they began as.
-        changed = self._time if node.op == "if" else entered
-        self._changes += [(cell, node.block, changed) for cell in cells]
+        self._changes += [(cell, node.block, entered) for cell in cells]
 
     def _inheritances(self) -> Iterator[tuple[Node, Node]]:
         taken = set()

@@ -101,13 +101,13 @@ class Driver:
 
     def advance(self, instance: Instance, state: State) -> State:
         """One trip: evaluate the derivatives and test the point, then take the other phases."""
-        settings, state = instance.settings, self._recalled(instance, state)
+        settings, waiting, state = instance.settings, state, self._recalled(instance, state)
         model = Model(self.program, instance.parameters, state.form, self.solver)
         local = model.linearize(state.iterate.primal)
         test = stopping.first_order(model, local, state, settings)
         # Confirming a solution is costly, and a batch does it for many instances at once.
         go_on = functools.partial(self._iterate, model, local, state, test, settings)
-        return unless_postponed(test.converged, go_on, state)
+        return unless_postponed(test.converged, go_on, waiting)
 
     def _iterate(
         self, model: Model, local: Linearization, state: State, test: Test, settings: Settings
