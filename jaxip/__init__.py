@@ -2,12 +2,12 @@
 
 from jaxip import plot
 from jaxip.api.conflict import conflict
-from jaxip.frontends.covariance import covariance
-from jaxip.frontends.minimize import minimize
 from jaxip.api.multistart import local_minima, multistart
 from jaxip.api.solve import solve
 from jaxip.api.solve_batch import solve_batch
+from jaxip.frontends.covariance import covariance
 from jaxip.frontends.least_squares import LeastSquares
+from jaxip.frontends.minimize import minimize
 from jaxip.frontends.optimal_control import OptimalControl
 from jaxip.frontends.trajectory import Trajectory
 from jaxip.linalg.dense import Dense

@@ -12,11 +12,11 @@ import numpy as np
 from jaxip.api import compilation
 from jaxip.api.options import read
 from jaxip.frontends.trajectory import Trajectory
+from jaxip.jaxutil.arrays import PyTree
 from jaxip.problem import Problem
 from jaxip.report import messages
 from jaxip.solution import History, Solution
 from jaxip.status import Status
-from jaxip.jaxutil.arrays import PyTree
 
 __all__ = ["convergence", "path", "sweep", "trajectory"]
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxip.jaxutil.arrays import PyTree
 from jaxip.report import conflicts, messages
 from jaxip.status import Status
-from jaxip.jaxutil.arrays import PyTree
 
 UNCOUNTED = -1
 # The notes that are one number each, with their type unless it is that of the solve.

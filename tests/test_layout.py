@@ -10,15 +10,18 @@ PUBLIC_MODULES = {"__init__", "plot", "problem", "solution", "status"}
 # Each may import from its own line and those below it.
 FLOORS = [
     {"__init__"},
-    {"plot", "parts"},
-    {"api", "builders"},
-    {"batching"},
+    {"plot", "parts", "builders"},
+    {"frontends"},
+    {"api"},
+    {"runtime"},
+    {"backends"},
+    {"compiler"},
     {"engine"},
     {"methods"},
     {"model"},
     {"problem", "solution", "status", "report"},
     {"linalg"},
-    {"tracing"},
+    {"jaxutil"},
 ]
 DEPTH = {room: depth for depth, rooms in enumerate(FLOORS) for room in rooms}
 MODULES = {

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxip.jaxutil.arrays import PyTree
 from jaxip.model import inputs
 from jaxip.model.inputs import Stack, is_array, is_stack
 from jaxip.solution import Solution
-from jaxip.jaxutil.arrays import PyTree
 
 CAPACITIES = (2**2, 2**9, 2**13)
 # A call pays for all of its capacity, in fresh memory.

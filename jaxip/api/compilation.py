@@ -13,10 +13,13 @@ from jaxip.api import sharing
 from jaxip.api.assembly import assemble
 from jaxip.api.options import Choices
 from jaxip.api.sharing import Guess, Shared
-from jaxip.runtime.dispatch import Runner
 from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.settings import Settings
 from jaxip.engine.start import Start, Warm
+from jaxip.jaxutil import shards
+from jaxip.jaxutil.arrays import PyTree, in_full_precision
+from jaxip.jaxutil.loops import varying
+from jaxip.jaxutil.staging import is_eager, uncollected
 from jaxip.linalg.condensed import LARGEST_WITHOUT_LAPACK
 from jaxip.linalg.dense import Dense
 from jaxip.linalg.vectors import all_finite
@@ -24,12 +27,9 @@ from jaxip.model import flat, inputs, program
 from jaxip.model.inputs import Skeleton
 from jaxip.problem import Problem
 from jaxip.report import progress_bar
+from jaxip.runtime.dispatch import Runner
 from jaxip.solution import Notes, Solution
 from jaxip.status import Status
-from jaxip.jaxutil import shards
-from jaxip.jaxutil.arrays import PyTree, in_full_precision
-from jaxip.jaxutil.loops import varying
-from jaxip.jaxutil.staging import is_eager, uncollected
 
 T = TypeVar("T")
 Traceable = Problem | Shared

@@ -7,11 +7,11 @@ from jax import Array
 
 from jaxip.api import compilation
 from jaxip.api.options import read
+from jaxip.jaxutil.arrays import PyTree
 from jaxip.problem import Problem
 from jaxip.report.conflicts import Conflict
 from jaxip.solution import Solution
 from jaxip.status import Status
-from jaxip.jaxutil.arrays import PyTree
 
 
 def conflict(problem: Problem, solution: Solution, *args: PyTree) -> list[Conflict]:

@@ -12,12 +12,12 @@ from jax import Array, lax
 from jaxip.api import compilation
 from jaxip.api.options import read
 from jaxip.api.solve_batch import solve_batch
+from jaxip.jaxutil.arrays import PyTree
 from jaxip.model import flat, inputs
 from jaxip.model.program import Parameters, Program
 from jaxip.problem import Problem
 from jaxip.solution import Solution
 from jaxip.status import Status
-from jaxip.jaxutil.arrays import PyTree
 
 REACH = 3.0  # Without a box, starts lie within this many times max(1, |x0|) of `x0`.
 DRAWS_PER_SCREENED_START = 64

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxip.engine.log import Logger
 from jaxip.engine.settings import MOST_ITERATIONS, Settings
+from jaxip.jaxutil.staging import is_eager
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.sparse.solver import Sparse
 from jaxip.methods.gradient_flow import GradientFlow
@@ -16,7 +17,6 @@ from jaxip.methods.protocol import Method
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.finite_difference import FiniteDifference
 from jaxip.model.hessians.quasi_newton import DenseUpdate
-from jaxip.jaxutil.staging import is_eager
 
 MOST_RECORDED = 10**6
 BACKENDS = ("native", "xla")

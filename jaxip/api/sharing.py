@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jaxip.model.program import Program, Traced
 from jaxip.jaxutil import fingerprint
+from jaxip.model.program import Program, Traced
 
 MOST_STRUCTURES = 32
 

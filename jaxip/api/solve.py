@@ -7,10 +7,12 @@ from jaxip.api import compilation, options
 from jaxip.api.assembly import LARGEST_ALWAYS_DENSE
 from jaxip.api.options import Choices
 from jaxip.api.sharing import Guess
-from jaxip.runtime.deadline import Deadline, relabelled
-from jaxip.backends.routine import Extras
 from jaxip.engine import sensitivity
 from jaxip.engine.settings import Settings
+from jaxip.jaxutil.arrays import PyTree
+from jaxip.jaxutil.host import on_host
+from jaxip.jaxutil.loops import varying
+from jaxip.jaxutil.routine import Extras
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.methods.protocol import Method
 from jaxip.model.hessians.base import Hessian
@@ -18,10 +20,8 @@ from jaxip.model.inputs import as_point
 from jaxip.model.program import Program
 from jaxip.problem import Problem
 from jaxip.report import iteration_table
+from jaxip.runtime.deadline import Deadline, relabelled
 from jaxip.solution import Solution
-from jaxip.jaxutil.arrays import PyTree
-from jaxip.jaxutil.host import on_host
-from jaxip.jaxutil.loops import varying
 
 
 def solve(

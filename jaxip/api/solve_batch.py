@@ -13,22 +13,22 @@ from jax.sharding import AbstractMesh, Mesh
 
 from jaxip.api import chunks, compilation
 from jaxip.api.options import read
-from jaxip.runtime import sharding, tangents
-from jaxip.runtime.deadline import Deadline, relabelled
-from jaxip.backends.routine import Extras, Report
 from jaxip.engine import sensitivity
 from jaxip.engine.settings import Settings
+from jaxip.jaxutil import shards
+from jaxip.jaxutil.arrays import PyTree
+from jaxip.jaxutil.host import on_host
+from jaxip.jaxutil.loops import varying
+from jaxip.jaxutil.routine import Extras, Report
+from jaxip.jaxutil.staging import is_eager
 from jaxip.model import inputs
 from jaxip.model.inputs import Stack
 from jaxip.problem import Problem
 from jaxip.report import iteration_table
 from jaxip.report.progress_bar import Bar
+from jaxip.runtime import sharding, tangents
+from jaxip.runtime.deadline import Deadline, relabelled
 from jaxip.solution import Solution
-from jaxip.jaxutil import shards
-from jaxip.jaxutil.arrays import PyTree
-from jaxip.jaxutil.host import on_host
-from jaxip.jaxutil.loops import varying
-from jaxip.jaxutil.staging import is_eager
 
 
 def solve_batch(

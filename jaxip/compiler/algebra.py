@@ -57,7 +57,7 @@ class Algebra(Graph):
             operands = args[1:] if op == "select" else args
             node.unsigned = (
                 op in NEVER_NEGATIVE
-                or (op in KEEPING_SIGN and all([arg.unsigned for arg in operands]))
+                or (op in KEEPING_SIGN and all(arg.unsigned for arg in operands))
                 or (op == "max" and (args[0].unsigned or args[1].unsigned))
                 or (op == "mul" and args[0] is args[1])
             )

@@ -245,7 +245,9 @@ class Arrays(Algebra):
                 for (_, index), size in zip(sources, sizes.tolist(), strict=True)
             ]
             kept = np.array([index is None for _, index in sources])[layout.slots]
-            places = np.concatenate(tables)[(np.cumsum(sizes) - sizes)[layout.slots] + layout.places]
+            places = np.concatenate(tables)[
+                (np.cumsum(sizes) - sizes)[layout.slots] + layout.places
+            ]
             numbers = np.array([slot for slot, _ in sources])[layout.slots]
             return self.layouts.layout(numbers, np.where(kept, layout.places, places))
 

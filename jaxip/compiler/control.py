@@ -193,7 +193,9 @@ def while_loop(translator: Translator, equation: Equation, *inputs: Value) -> li
         return list(inputs[steps:])
     # With a first trip that is certain, the results need no cells: an instance that is done can
     # repeat its last trip, to the same end. That must be cheap, and leave no trace.
-    repeatable = not (body.effects or uses(body.eqns, "branch", *INDEXING - {"gather", "scatter-add"}))
+    repeatable = not (
+        body.effects or uses(body.eqns, "branch", *INDEXING - {"gather", "scatter-add"})
+    )
     certain = isinstance(at_first, np.ndarray) and repeatable
     loop = _Loop(arrays, body.jaxpr, inputs[steps:], steps - tests)
     with arrays.within(Kind.LOOP) as head:
@@ -211,7 +213,10 @@ def scan(translator: Translator, equation: Equation, *inputs: Value) -> list[Val
     (first, last), body, length = carry_span(params), params["jaxpr"], params["length"]
     constants, carry, sequences = inputs[:first], inputs[first:last], inputs[last:]
     masked = any(is_known(each) and each.dtype == BOOL for each in sequences)
-    if length <= (MOST_MASKED_STEPS if masked else 1) or length * _work(body.jaxpr) <= MOST_UNROLLED:
+    if (
+        length <= (MOST_MASKED_STEPS if masked else 1)
+        or length * _work(body.jaxpr) <= MOST_UNROLLED
+    ):
         return _unrolled(translator, equation, constants, carry, sequences)
     loop = _Loop(arrays, body.jaxpr, carry, first)
     readers = [_reader(arrays, sequence) for sequence in sequences]
@@ -250,11 +255,15 @@ def _reader(arrays: Arrays, sequence: Value) -> Callable[[Value], Value]:
     width = sequence.size // length
     if isinstance(sequence, np.ndarray):
         sequence = arrays.of_node(arrays.contiguous(sequence), sequence.shape)
-    slots, places = (a.reshape(length, width) for a in (sequence.layout.slots, sequence.layout.places))
+    slots, places = (
+        a.reshape(length, width) for a in (sequence.layout.slots, sequence.layout.places)
+    )
     strides = places[1] - places[0]
     even = np.all(slots == slots[0], axis=0) & np.all(np.diff(places, axis=0) == strides, axis=0)
     groups = []
-    for slot, stride in sorted(set(zip(slots[0, even].tolist(), strides[even].tolist(), strict=True))):
+    for slot, stride in sorted(
+        set(zip(slots[0, even].tolist(), strides[even].tolist(), strict=True))
+    ):
         (columns,) = np.nonzero(even & (slots[0] == slot) & (strides == stride))
         groups.append((columns, sequence.nodes[slot], stride, places[0, columns]))
     if len(columns := np.flatnonzero(~even)):

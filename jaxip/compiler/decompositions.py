@@ -30,7 +30,9 @@ def _cumulative(combine: Callable[[Array, Array], Array]) -> Callable[..., Array
     def rule(array: Array, axis: int, reverse: bool) -> Array:
         lines = jnp.moveaxis(array, axis, 0)[:: -1 if reverse else 1]
         _, later = lax.scan(lambda a, b: (combine(a, b),) * 2, lines[0], lines[1:])
-        return jnp.moveaxis(lax.concatenate([lines[:1], later], 0)[:: -1 if reverse else 1], 0, axis)
+        return jnp.moveaxis(
+            lax.concatenate([lines[:1], later], 0)[:: -1 if reverse else 1], 0, axis
+        )
 
     return rule
 
@@ -78,7 +80,10 @@ def _swap(array: Array, k: Any, other: Array) -> Array:
         )
     rows = list(array)
     for i in range(k + 1, len(rows)):
-        rows[k], rows[i] = jnp.where(other == i, rows[i], rows[k]), jnp.where(other == i, array[k], rows[i])
+        rows[k], rows[i] = (
+            jnp.where(other == i, rows[i], rows[k]),
+            jnp.where(other == i, array[k], rows[i]),
+        )
     return jnp.stack(rows)
 
 
@@ -100,7 +105,9 @@ def _sort(*arrays: Array, dimension: int, is_stable: bool, num_keys: int) -> lis
         for own, other in list(zip(lines, others, strict=True))[num_keys::-1]:
             smaller = _before(other, own) | (~_before(own, other) & smaller)
         lower = lax.expand_dims(partners > np.arange(size, dtype=np.int32), range(1, lines[0].ndim))
-        return [jnp.where(smaller == lower, *pair) for pair in zip(others, lines, strict=True)], None
+        return [
+            jnp.where(smaller == lower, *pair) for pair in zip(others, lines, strict=True)
+        ], None
 
     lines, _ = lax.scan(exchange, lines, _merge_exchange(size))
     return [jnp.moveaxis(line, 0, dimension) for line in lines[:num_keys] + lines[num_keys + 1 :]]
@@ -117,7 +124,10 @@ def _merge_exchange(size: int) -> np.ndarray:
     for p in (1 << bit for bit in reversed(range(bits))):
         later = [((1 << bit) - p, p) for bit in reversed(range(p.bit_length(), bits))]
         for distance, phase in [(p, 0), *later]:
-            low, partners = places[(places < size - distance) & (places & p == phase)], places.copy()
+            low, partners = (
+                places[(places < size - distance) & (places & p == phase)],
+                places.copy(),
+            )
             partners[low], partners[low + distance] = low + distance, low
             rounds.append(partners)
     return np.array(rounds, np.int32).reshape(len(rounds), size)

@@ -128,7 +128,9 @@ class _Emitter:
         if node.op == "fetch":
             return self.code.load(self._entry(self.buffer(node.args[0]), node.attr, node.args[1]))
         args = [self._value(arg) for arg in node.args]
-        return args[0] if node.op == "copy" else self.code.add(ir.Compute(node.dtype, node.op, args))
+        return (
+            args[0] if node.op == "copy" else self.code.add(ir.Compute(node.dtype, node.op, args))
+        )
 
     # Values and addresses.
 
@@ -173,7 +175,12 @@ class _Emitter:
         masked = self._regions.get(buffer, self._region) is not self._region
         store = ir.Store(address, value, combine, masked, piece.guard and self._value(piece.guard))
         outer = [loop.counter for loop in self._loops[:-1]]
-        if combine and self._period and not piece.guard and all(t in outer for t, _ in address.terms):
+        if (
+            combine
+            and self._period
+            and not piece.guard
+            and all(t in outer for t, _ in address.terms)
+        ):
             dtype, op = value.dtype, combine.removesuffix("_unsigned")
             start = ir.Literal(dtype, operations.neutral(op, dtype) if op == combine else 0)
             store.value = ir.Accumulator(dtype, combine, start, value)

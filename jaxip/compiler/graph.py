@@ -183,7 +183,9 @@ class Graph:
     def _read(self, source: Node, index: Index | int) -> Node:
         if source.op == "read":
             places = source.attr.places[index.places if isinstance(index, Index) else index]
-            return self.read(source.args[0], self.layouts.index(places) if places.ndim else int(places))
+            return self.read(
+                source.args[0], self.layouts.index(places) if places.ndim else int(places)
+            )
         if isinstance(index, Index) and index.covers(source.size):
             return source
         if source.op == "data":

@@ -46,7 +46,8 @@ class _Printer:
         name, inner = self.name, indent + INDENT
         match statement:
             case ir.Compute(dtype, op, args):
-                yield f"{indent}{name(statement)}: {_type(dtype)} = {op} {' '.join(map(name, args))}"
+                text = " ".join([op, *map(name, args)])
+                yield f"{indent}{name(statement)}: {_type(dtype)} = {text}"
             case ir.Load(dtype, address):
                 yield f"{indent}{name(statement)}: {_type(dtype)} = {self.entry(address)}"
             case ir.Store(address, value, combine, masked, guard):

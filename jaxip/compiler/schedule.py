@@ -72,7 +72,9 @@ def _live(outputs: Sequence[Node]) -> list[Node]:
     seen, pending = set(outputs), list(outputs)
     while pending:
         node = pending.pop()
-        needs = [*node.args, *(use for use, _ in _outer_uses(node))] if node.op in PLACED else node.args
+        needs = (
+            [*node.args, *(use for use, _ in _outer_uses(node))] if node.op in PLACED else node.args
+        )
         for need in (*needs, node.block.control) if node.block.control else needs:
             if need not in seen:
                 seen.add(need)
@@ -89,7 +91,9 @@ def _sink(nodes: Sequence[Node]) -> None:
         node = source(node)
         other = around.get(node, block)
         while other is not block:
-            block, other = (block.parent, other) if block.depth > other.depth else (block, other.parent)
+            block, other = (
+                (block.parent, other) if block.depth > other.depth else (block, other.parent)
+            )
         around[node] = block
 
     for node in nodes:

@@ -66,7 +66,9 @@ class _Translator:
     def call(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
         jaxpr, constants = opened(closed)
         known = dict(zip(jaxpr.invars, inputs, strict=True))
-        known.update(zip(jaxpr.constvars, map(self._constant, jaxpr.constvars, constants), strict=True))
+        known.update(
+            zip(jaxpr.constvars, map(self._constant, jaxpr.constvars, constants), strict=True)
+        )
 
         def read(atom: Any) -> Value:
             return self._constant(atom, atom.val) if isinstance(atom, Literal) else known[atom]

@@ -8,13 +8,13 @@ from jax import Array
 from jaxip.engine import second_order, sizes
 from jaxip.engine.optimality import Errors
 from jaxip.engine.settings import Settings
+from jaxip.jaxutil.arrays import epsilon, flag, scalar
+from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.kkt import KKT
 from jaxip.linalg.vectors import dot, largest
 from jaxip.methods.parts.iterate import Iterate, inward
 from jaxip.methods.protocol import Context
 from jaxip.model.standard import Linearization
-from jaxip.jaxutil.arrays import epsilon, flag, scalar
-from jaxip.jaxutil.branches import rarely
 
 INDEPENDENT = 100.0  # Rows must be farther from dependent than this many times their error.
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine.optimality import Errors
+from jaxip.jaxutil import where_trap
+from jaxip.jaxutil.arrays import count, select
 from jaxip.model.limits import crossed
 from jaxip.model.standard import Model
 from jaxip.status import Fault, Status
-from jaxip.jaxutil import where_trap
-from jaxip.jaxutil.arrays import count, select
 
 NONE = -1
 

@@ -20,6 +20,9 @@ from jaxip.engine.settings import Settings
 from jaxip.engine.start import Start, begin, usable
 from jaxip.engine.state import Report, State
 from jaxip.engine.stopping import Decision, Test
+from jaxip.jaxutil.arrays import count, flag, scalar, select
+from jaxip.jaxutil.branches import rarely, unless_postponed
+from jaxip.jaxutil.routine import Routine
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import gap_change
@@ -28,9 +31,6 @@ from jaxip.model.hessians.base import Hessian
 from jaxip.model.program import Parameters, Program
 from jaxip.model.standard import Linearization, Model
 from jaxip.solution import Notes, Stats
-from jaxip.jaxutil.arrays import count, flag, scalar, select
-from jaxip.jaxutil.branches import rarely, unless_postponed
-from jaxip.backends.routine import Routine
 
 
 class Instance(NamedTuple):

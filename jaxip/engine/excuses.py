@@ -6,10 +6,10 @@ from jax import Array
 from jaxip.engine import sizes
 from jaxip.engine.optimality import Errors
 from jaxip.engine.state import State
+from jaxip.jaxutil.arrays import epsilon
 from jaxip.linalg.vectors import dot, first_largest
 from jaxip.methods.parts.iterate import Iterate, evaluate, inward
 from jaxip.model.standard import Linearization, Model
-from jaxip.jaxutil.arrays import epsilon
 
 STALE = 10.0  # Times the stiffness here.
 PROBE = 1 / 3  # A move relative to the variable's size, as a power of the rounding error.

@@ -9,13 +9,13 @@ from jaxip.engine import restoration, second_order, sizes
 from jaxip.engine.settings import Settings
 from jaxip.engine.state import State
 from jaxip.engine.stopping import Factored, Test
+from jaxip.jaxutil.arrays import epsilon, flag, scalar, select, tiny
+from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.vectors import all_finite, largest
 from jaxip.methods.parts import barrier, newton
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Plan
 from jaxip.model.hessians.base import Hessian, Lagrangian
-from jaxip.jaxutil.arrays import epsilon, flag, scalar, select, tiny
-from jaxip.jaxutil.branches import rarely
 
 NO_EFFECT = 0.75  # On a fit, as a power of the rounding error beside its sum of squares.
 

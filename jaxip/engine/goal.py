@@ -9,13 +9,13 @@ from jaxip.engine import restoration
 from jaxip.engine.settings import Settings
 from jaxip.engine.state import State, tally
 from jaxip.engine.stopping import Test
+from jaxip.jaxutil.arrays import flag, scalar, select
+from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts import newton
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Method
 from jaxip.model.standard import Linearization, Model
-from jaxip.jaxutil.arrays import flag, scalar, select
-from jaxip.jaxutil.branches import rarely
 
 DOUBT = 0.01  # Each point that fails its confirmation lowers the least barrier by this factor,
 MOST_DOUBTS = 3  # this many times.

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine.optimality import Errors
+from jaxip.jaxutil.arrays import count, flag, scalar, select
+from jaxip.jaxutil.host import on_host
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Step
 from jaxip.report import iteration_table
 from jaxip.solution import History
-from jaxip.jaxutil.arrays import count, flag, scalar, select
-from jaxip.jaxutil.host import on_host
 
 
 class Log(NamedTuple):

@@ -13,11 +13,11 @@ from jax import Array
 from jaxip.engine import sizes
 from jaxip.engine.settings import Settings
 from jaxip.engine.sizes import Sizes
+from jaxip.jaxutil.arrays import epsilon, join, scalar, select, stack
 from jaxip.linalg.vectors import dot, largest
 from jaxip.methods.parts.iterate import Iterate, gap_change, inward
 from jaxip.model.standard import OUTSIDE, Form, Linearization, Model
 from jaxip.solution import Residuals
-from jaxip.jaxutil.arrays import epsilon, join, scalar, select, stack
 
 ROUNDING = 4.0  # A sum is known only to this many rounding errors of its largest term,
 CANCELLATION = 0.1  # and never better than to this many.

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine import sizes
-from jaxip.linalg.vectors import generic
-from jaxip.model.standard import Model
 from jaxip.jaxutil.arrays import epsilon, scalar
 from jaxip.jaxutil.loops import repeat
+from jaxip.linalg.vectors import generic
+from jaxip.model.standard import Model
 
 PUSH = 1e-2  # How far inside a limit a cold start must lie, relative to the limit or the box.
 PUSH_SHRINK = 0.1

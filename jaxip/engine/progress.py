@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine.optimality import Errors
+from jaxip.jaxutil.arrays import count, epsilon, flag, scalar, select
+from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.model.standard import Linearization, Model, Scales
-from jaxip.jaxutil.arrays import count, epsilon, flag, scalar, select
-from jaxip.jaxutil.branches import rarely
 
 ACCEPTABLE = 100.0  # Times `tol`.
 ACCEPTABLE_PATIENCE = 20  # Iterations without halving the error.

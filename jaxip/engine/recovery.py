@@ -12,9 +12,9 @@ from jaxip.engine.restoration import Restoration
 from jaxip.engine.start import FIRST_BARRIER
 from jaxip.engine.state import State, tally
 from jaxip.engine.stopping import Decision
+from jaxip.jaxutil.arrays import count, join, scalar, select
 from jaxip.methods.parts.iterate import Iterate, distances
 from jaxip.model.standard import Model
-from jaxip.jaxutil.arrays import count, join, scalar, select
 
 FAR_ASIDE = 0.5  # The step aside of any restart but the first.
 

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine.state import State
+from jaxip.jaxutil.arrays import select, stack
 from jaxip.linalg.vectors import all_finite
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.model import scaling
 from jaxip.model.standard import Form, Linearization
-from jaxip.jaxutil.arrays import select, stack
 
 
 def may_be_due(state: State, local: Linearization) -> Array:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import count, scalar, select
+from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.vectors import largest, norm
 from jaxip.methods.parts import barrier
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Plan
 from jaxip.model.standard import OUTSIDE, Form, Linearization
-from jaxip.jaxutil.arrays import count, scalar, select
-from jaxip.jaxutil.branches import rarely
 
 SHORT_STEP = 1e-2
 SHORT_PATIENCE = 10  # Short steps in a row before restoration begins. A failed one suffices.

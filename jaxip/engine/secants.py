@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import flag, select
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.standard import Linearization
-from jaxip.jaxutil.arrays import flag, select
 
 
 class Pending(NamedTuple):

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine.settings import Settings
+from jaxip.jaxutil.arrays import epsilon
 from jaxip.linalg.kkt import System
 from jaxip.linalg.operators import Operator
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.model.standard import Form, Linearization
-from jaxip.jaxutil.arrays import epsilon
 
 FLAT = 5e-7  # Negative curvature smaller than this counts as none.
 HESSIAN_ROUNDING = 100.0

@@ -18,6 +18,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxip.engine import second_order
 from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.outcome import Answer, Outcome
+from jaxip.jaxutil import reversal
+from jaxip.jaxutil.arrays import epsilon, in_full_precision, join, scalar, select
 from jaxip.linalg.kkt import KKT
 from jaxip.methods.parts.iterate import Iterate, gap_change, inward
 from jaxip.model.derivatives import Mode
@@ -25,8 +27,6 @@ from jaxip.model.hessians.base import Exact, Lagrangian
 from jaxip.model.program import Program
 from jaxip.model.standard import Form, Model
 from jaxip.status import Status
-from jaxip.jaxutil import reversal
-from jaxip.jaxutil.arrays import epsilon, in_full_precision, join, scalar, select
 
 DROPPED_ROW = 1e24  # A diagonal that takes a row out of the system.
 SOFT_ROW = 0.75  # As a power of the rounding error.

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import epsilon, join, tiny
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.model.standard import Form, Linearization
-from jaxip.jaxutil.arrays import epsilon, join, tiny
 
 CANCELLING = 1e3  # Multipliers that outweigh the objective by more inflate the curvature.
 NO_FORCE = 0.5  # Work below this power of the rounding error is judged as if it were that much.

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine import placement
+from jaxip.jaxutil.arrays import count, epsilon, flag, join, scalar, select
+from jaxip.jaxutil.loops import repeat
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.vectors import all_finite, largest
 from jaxip.methods.parts.iterate import Iterate, distances, gap_change, inward
@@ -14,8 +16,6 @@ from jaxip.model import scaling
 from jaxip.model.limits import crossed
 from jaxip.model.program import Parameters, Program
 from jaxip.model.standard import Form, Model, Scales
-from jaxip.jaxutil.arrays import count, epsilon, flag, join, scalar, select
-from jaxip.jaxutil.loops import repeat
 
 SLACK_PUSH = 0.1
 WARM_PUSH = 4.0  # In units of rounding error.

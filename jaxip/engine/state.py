@@ -11,13 +11,13 @@ from jaxip.engine.optimality import Errors
 from jaxip.engine.progress import Progress, Record
 from jaxip.engine.restoration import Restoration
 from jaxip.engine.secants import Secants
+from jaxip.jaxutil.arrays import count, flag, scalar, select
 from jaxip.linalg.kkt import KKT
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Step
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.standard import Form, Linearization, Scales
 from jaxip.solution import Residuals, Stats
-from jaxip.jaxutil.arrays import count, flag, scalar, select
 
 
 class Report(NamedTuple):

@@ -12,14 +12,14 @@ from jaxip.engine.optimality import Errors
 from jaxip.engine.progress import ACCEPTABLE, Progress
 from jaxip.engine.settings import Settings
 from jaxip.engine.state import Report, State
+from jaxip.jaxutil.arrays import count
+from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.kkt import KKT
 from jaxip.linalg.vectors import all_finite
 from jaxip.methods.protocol import Context
 from jaxip.model.hessians.base import Exact, Hessian
 from jaxip.model.standard import Linearization, Model
 from jaxip.status import Status
-from jaxip.jaxutil.arrays import count
-from jaxip.jaxutil.branches import rarely
 
 MAX_RESTARTS = 2  # From dead ends.
 MAX_ESCAPES = 10  # Steps away from stationary points.

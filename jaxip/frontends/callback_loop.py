@@ -11,15 +11,15 @@ import numpy as np
 from jaxip.api import compilation
 from jaxip.api.options import Choices
 from jaxip.api.sharing import Guess, Shared
-from jaxip.runtime.deadline import relabelled
-from jaxip.runtime.dispatch import Runner
 from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.settings import Settings
+from jaxip.jaxutil.arrays import count, in_full_precision
 from jaxip.problem import Problem
 from jaxip.report import iteration_table, progress_bar
+from jaxip.runtime.deadline import relabelled
+from jaxip.runtime.dispatch import Runner
 from jaxip.solution import Solution
 from jaxip.status import Status
-from jaxip.jaxutil.arrays import count, in_full_precision
 
 
 class _Steps(NamedTuple):

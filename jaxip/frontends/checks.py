@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.frontends.trajectory import Trajectory
-from jaxip.model import flat, user_functions
 from jaxip.jaxutil.arrays import PyTree
+from jaxip.model import flat, user_functions
 
 
 def start(plan: Any, steps: int, scheme: str, initial: PyTree) -> None:

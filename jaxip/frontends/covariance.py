@@ -13,6 +13,7 @@ from jax import Array
 from jaxip.api import compilation
 from jaxip.api.options import read
 from jaxip.engine.start import Warm
+from jaxip.jaxutil.arrays import PyTree, epsilon, join, stack, tiny
 from jaxip.linalg import restricted
 from jaxip.linalg.operators import DenseMatrix, LinearMap
 from jaxip.model import derivatives, inputs
@@ -21,7 +22,6 @@ from jaxip.model.sparsity.structure import hessian_product
 from jaxip.problem import Problem
 from jaxip.report import messages
 from jaxip.solution import Solution
-from jaxip.jaxutil.arrays import PyTree, epsilon, join, stack, tiny
 
 NEAR = 0.25  # An active limit lies within this power of the rounding error, beside its size.
 SAME = 0.25  # And the objective that `args` give lies so near the solution's.

@@ -10,11 +10,13 @@ import numpy as np
 from scipy import optimize
 
 from jaxip.api import compilation, sharing, solve
-from jaxip.frontends import callback_loop, scipy_problem
 from jaxip.api.assembly import LARGEST_ALWAYS_DENSE
 from jaxip.api.options import NAMES, read
+from jaxip.frontends import callback_loop, scipy_problem
 from jaxip.frontends.scipy_order import also_in_scipy_order
 from jaxip.frontends.scipy_problem import warn
+from jaxip.jaxutil import closures
+from jaxip.jaxutil.arrays import scalar
 from jaxip.model import derivatives, flat
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.finite_difference import FiniteDifference
@@ -22,8 +24,6 @@ from jaxip.model.hessians.quasi_newton import BFGS, SR1
 from jaxip.model.program import Program
 from jaxip.problem import Problem
 from jaxip.solution import Solution
-from jaxip.jaxutil import closures
-from jaxip.jaxutil.arrays import scalar
 
 STOPPED_BY_CALLBACK = 99  # SciPy's status for it.
 DIFFERENCE_SCHEMES = ("2-point", "3-point", "cs")

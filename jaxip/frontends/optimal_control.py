@@ -12,9 +12,9 @@ import numpy as np
 from jaxip.frontends import trajectory
 from jaxip.frontends.trajectory import Trajectory
 from jaxip.frontends.transcription import POINTS, Transcription, as_floats
+from jaxip.jaxutil.arrays import PyTree
 from jaxip.problem import Function, Limits, Problem, Term
 from jaxip.solution import Solution
-from jaxip.jaxutil.arrays import PyTree
 
 SCHEMES = ("rk4", "radau", "discrete")
 

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from scipy import optimize, sparse
 
+from jaxip.jaxutil import closures
 from jaxip.model import user_functions
 from jaxip.problem import Problem
-from jaxip.jaxutil import closures
 
 Function = Callable[[Array], Array]
 DICT_LIMITS = {"eq": (0.0, 0.0), "ineq": (0.0, np.inf)}

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import PyTree
 from jaxip.model import flat
 from jaxip.solution import Multipliers, Solution
-from jaxip.jaxutil.arrays import PyTree
 
 
 class Trajectory(NamedTuple):

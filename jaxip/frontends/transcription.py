@@ -12,11 +12,11 @@ from jax import Array
 from jaxip.frontends import checks, schemes
 from jaxip.frontends.schemes import RADAU_NODES, RADAU_SLOPES, RADAU_WEIGHTS
 from jaxip.frontends.trajectory import Trajectory
+from jaxip.jaxutil.arrays import PyTree
 from jaxip.model import flat, limits, user_functions
 from jaxip.model.inputs import as_point
 from jaxip.model.sparsity.analysis import pattern
 from jaxip.problem import Function, Limits, Term
-from jaxip.jaxutil.arrays import PyTree
 
 POINTS = len(RADAU_NODES)
 LEFT_OUT = -1.0  # The value of a row of the path that is not imposed.

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxip.jaxutil.arrays import count, epsilon, join
+from jaxip.jaxutil.loops import varying
 from jaxip.linalg import pivoted
 from jaxip.linalg.operators import DenseMatrix
 from jaxip.linalg.saddle import Factors, Inertia, Saddle
 from jaxip.linalg.vectors import all_finite
-from jaxip.jaxutil.arrays import count, epsilon, join
-from jaxip.jaxutil.loops import varying
 
 ROW_FLOOR = 0.5  # As a power of the rounding error: it balances bias against cancellation.
 LARGEST_WITHOUT_LAPACK = 32  # Variables. Up to here a call costs more than its arithmetic.

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.linalg.operators import DenseMatrix
-from jaxip.linalg.vectors import dot, first_largest, norm, unit
 from jaxip.jaxutil.arrays import epsilon, tiny
 from jaxip.jaxutil.loops import repeat
+from jaxip.linalg.operators import DenseMatrix
+from jaxip.linalg.vectors import dot, first_largest, norm, unit
 
 JACOBI_ROTATIONS = 16
 PARALLEL = 0.5  # A direction counts as new above this power of the rounding error.

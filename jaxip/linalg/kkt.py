@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxip.linalg.operators import Operator
-from jaxip.linalg.saddle import Factors, Inertia, LinearSolver, Saddle
-from jaxip.linalg.vectors import dot, generic, largest, unit
 from jaxip.jaxutil.arrays import count, epsilon, flag, join, scalar, select, zeros_like_result
 from jaxip.jaxutil.branches import rarely
 from jaxip.jaxutil.loops import repeat
+from jaxip.linalg.operators import Operator
+from jaxip.linalg.saddle import Factors, Inertia, LinearSolver, Saddle
+from jaxip.linalg.vectors import dot, generic, largest, unit
 
 LEAST_SLACK_DIAGONAL = 1e-24  # An unlimited row drops out of the system.
 MAX_REFINEMENTS = 10

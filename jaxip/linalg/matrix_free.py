@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import count, epsilon, flag, join, select
+from jaxip.jaxutil.loops import repeat
 from jaxip.linalg.operators import LinearMap
 from jaxip.linalg.saddle import Factors, Inertia, LinearSolver, Saddle
 from jaxip.linalg.vectors import dot, generic
-from jaxip.jaxutil.arrays import count, epsilon, flag, join, select
-from jaxip.jaxutil.loops import repeat
 
 PROBES = 8
 PROBE_JITTER = 0.1  # Entries of equal size must not cancel exactly.

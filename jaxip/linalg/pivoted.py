@@ -14,11 +14,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxip.jaxutil.arrays import count, epsilon, join
+from jaxip.jaxutil.loops import varying
 from jaxip.linalg.operators import DenseMatrix
 from jaxip.linalg.saddle import Factors, Inertia
 from jaxip.linalg.vectors import dot, first_largest
-from jaxip.jaxutil.arrays import count, epsilon, join
-from jaxip.jaxutil.loops import varying
 
 GROWTH_BALANCE = 0.5  # Bunch and Kaufman's threshold between 1×1 and 2×2 pivots.
 DEPENDENT_ROW = 32.0  # In units of rounding error: a row that cancels to this is dropped.

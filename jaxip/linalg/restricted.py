@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxip.linalg.vectors import weigh
 from jaxip.jaxutil.arrays import epsilon, join, tiny
+from jaxip.linalg.vectors import weigh
 
 NOISE = (
     8.0  # Times the rounding error and the root of a size: a singular value that counts as zero.

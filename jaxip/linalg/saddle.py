@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxip.jaxutil.arrays import flag, join, tiny
 from jaxip.linalg.operators import LinearMap, Operator
 from jaxip.linalg.vectors import weigh
-from jaxip.jaxutil.arrays import flag, join, tiny
 
 
 class Saddle(NamedTuple):

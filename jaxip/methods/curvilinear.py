@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import count, epsilon, scalar, select, tiny
 from jaxip.linalg.kkt import KKT, Curvature
 from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts import barrier, merit, newton
@@ -18,7 +19,6 @@ from jaxip.methods.parts.iterate import Iterate, Point, gap_change, longest_frac
 from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
-from jaxip.jaxutil.arrays import count, epsilon, scalar, select, tiny
 
 ARMIJO = 1e-4
 LEAST_CURVATURE = 1e-7  # ε₁ of (43).

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import count, scalar, tiny
 from jaxip.linalg.kkt import KKT
 from jaxip.linalg.vectors import dot, largest
 from jaxip.methods.parts import barrier, merit, newton
@@ -19,7 +20,6 @@ from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.quasi_newton import BFGS
 from jaxip.model.standard import Linearization
-from jaxip.jaxutil.arrays import count, scalar, tiny
 
 KEEP = 0.995  # γ
 ARMIJO = 1e-3  # ρ

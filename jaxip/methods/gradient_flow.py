@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import epsilon, flag, scalar, select, tiny
+from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.kkt import KKT, Curvature
 from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts import barrier, merit, newton
@@ -18,8 +20,6 @@ from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.watchdog import Watchdog
 from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
-from jaxip.jaxutil.arrays import epsilon, flag, scalar, select, tiny
-from jaxip.jaxutil.branches import rarely
 
 MEMORY = 0.5  # The share of recent decrease that a step may give back.
 LEAST_PENALTY = 1e-6

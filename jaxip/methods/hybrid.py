@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import count, flag, scalar, select
+from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.kkt import KKT
 from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts import barrier, merit, newton, trust_region
@@ -19,8 +21,6 @@ from jaxip.methods.parts.newton import Direction
 from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.parts.trust_region import KEEP, Region, Subproblem
 from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
-from jaxip.jaxutil.arrays import count, flag, scalar, select
-from jaxip.jaxutil.branches import rarely
 
 ARMIJO = 1e-8  # η
 SHORTEST_STEP = 1e-5  # δ

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import count, flag
+from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.kkt import KKT
 from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts import barrier, merit, newton
@@ -23,8 +25,6 @@ from jaxip.methods.parts.iterate import (
 from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.parts.shifted_penalty import Penalty, keep_rows
 from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
-from jaxip.jaxutil.arrays import count, flag
-from jaxip.jaxutil.branches import rarely
 
 ARMIJO = 1e-4  # τ
 SHORT_STEP = 0.1

@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
+from jaxip.jaxutil.arrays import scalar, select
+from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.kkt import KKT
 from jaxip.methods.gradient_flow import GradientFlow
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Method, Plan, Step
-from jaxip.jaxutil.arrays import scalar, select
-from jaxip.jaxutil.branches import rarely
 
 FLOW = GradientFlow()
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
+from jaxip.jaxutil.arrays import count, flag, scalar
 from jaxip.linalg.kkt import KKT
 from jaxip.methods.parts import barrier, newton, trust_region
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.parts.trust_region import Region, Subproblem
 from jaxip.methods.protocol import Context, Method, Plan, Step, check_setting
-from jaxip.jaxutil.arrays import count, flag, scalar
 
 
 class State(NamedTuple):

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.loops import varying
 from jaxip.linalg.operators import LinearMap
 from jaxip.linalg.vectors import dot
-from jaxip.jaxutil.loops import varying
 
 Function = Callable[[Array], Array]
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxip.jaxutil.arrays import PyTree
+from jaxip.jaxutil.shards import whole
 from jaxip.model import flat
 from jaxip.model.inputs import is_numeric
 from jaxip.report.messages import entry_name
-from jaxip.jaxutil.arrays import PyTree
-from jaxip.jaxutil.shards import whole
 
 NO_LIMIT = 1e19  # Modelling tools write 1e20 for infinity.
 

@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
+from jaxip.jaxutil import closures, pinning, reversal, zeros
+from jaxip.jaxutil.arrays import PyTree, count, join
+from jaxip.jaxutil.loops import varying
+from jaxip.jaxutil.primitives import uses
 from jaxip.model import flat, limits, user_functions
 from jaxip.model.derivatives import Mode
 from jaxip.model.inputs import Skeleton, as_point
 from jaxip.model.sparsity import blocks
 from jaxip.problem import Problem, SumOfSquares, Term
 from jaxip.solution import Pairs
-from jaxip.jaxutil import closures, pinning, reversal, zeros
-from jaxip.jaxutil.arrays import PyTree, count, join
-from jaxip.jaxutil.loops import varying
-from jaxip.jaxutil.primitives import uses
 
 Parameters = Sequence[Array]
 PAIR_LIMITS = Pairs(0, 0, None), Pairs(None, None, 0)

@@ -6,9 +6,9 @@ The user's own unit is believed unless the problem speaks against it by a wide m
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import tiny
 from jaxip.linalg.vectors import largest
 from jaxip.model.standard import Form, Linearization, Scales
-from jaxip.jaxutil.arrays import tiny
 
 LARGE_VARIABLE, SMALL_VARIABLE = 100.0, 0.01
 STEEPEST_OBJECTIVE, FLATTEST_OBJECTIVE = 10.0, 1.0

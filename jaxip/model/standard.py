@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import join, scalar, stored
 from jaxip.linalg.dense import Dense
 from jaxip.linalg.kkt import SlackJacobian, System
 from jaxip.linalg.low_rank import LowRank, Woodbury
@@ -21,7 +22,6 @@ from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.sparse.solver import Analysed
 from jaxip.model import derivatives, terms
 from jaxip.model.program import Parameters, Program, Traced
-from jaxip.jaxutil.arrays import join, scalar, stored
 
 OUTSIDE = 1e30  # Finite, so that restoration can weigh it by zero.
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxip.linalg.sparse.matrix import Pattern, SparseMatrix
-from jaxip.model.program import Parameters, Placed, Program
 from jaxip.jaxutil.arrays import join
 from jaxip.jaxutil.indexed import pick, sum_into
 from jaxip.jaxutil.loops import varying
 from jaxip.jaxutil.triangles import mirrored
+from jaxip.linalg.sparse.matrix import Pattern, SparseMatrix
+from jaxip.model.program import Parameters, Placed, Program
 
 Entries = tuple[np.ndarray, np.ndarray]  # The rows and the columns of all blocks, end to end.
 

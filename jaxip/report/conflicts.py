@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxip.report.messages import entry_name
 from jaxip.jaxutil.arrays import PyTree
+from jaxip.report.messages import entry_name
 
 LEAST_FORCE = 0.2  # Beside the largest, as a power of the rounding error.
 NAMED_ROWS, NAMED_BOUNDS = 4, 3

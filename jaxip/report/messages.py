@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxip.status import Fault, Status
 from jaxip.jaxutil.arrays import PyTree
+from jaxip.status import Fault, Status
 
 SHOWN_ENTRIES = 6
 SHOWN_CHARACTERS = 120

@@ -12,8 +12,8 @@ from jax.experimental import io_callback
 
 from jaxip.engine.driver import Instance
 from jaxip.engine.outcome import Outcome
-from jaxip.status import Status
 from jaxip.jaxutil.arrays import count
+from jaxip.status import Status
 
 MOMENT = jax.ShapeDtypeStruct((2,), np.uint32)  # The bits of a float64, which x64 may not allow.
 

@@ -15,12 +15,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxip.backends.native import batches, executable
-from jaxip.backends.routine import Extras, Grid, Routine
 from jaxip.backends.xla import slots
 from jaxip.backends.xla.executors import Executor, OneByOne, SideBySide
 from jaxip.compiler.graph import Unsupported
 from jaxip.jaxutil.arrays import PyTree, in_full_precision
 from jaxip.jaxutil.loops import varying
+from jaxip.jaxutil.routine import Extras, Grid, Routine
 from jaxip.jaxutil.shards import reshaped
 from jaxip.jaxutil.staging import uncollected
 from jaxip.runtime import fallback

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.backends.xla import lanes
 from jaxip.engine.driver import Instance
 from jaxip.engine.outcome import Answer, Outcome
 from jaxip.engine.sensitivity import Tangents
-from jaxip.backends.xla import lanes
 from jaxip.jaxutil.arrays import PyTree, join
 
 

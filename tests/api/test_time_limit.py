@@ -10,7 +10,7 @@ import pytest
 
 import jaxip
 from jaxip import Problem, Status, solve
-from jaxip.api import callback_loop
+from jaxip.frontends import callback_loop
 from jaxip.runtime import deadline
 from tests.problems import close
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxip.jaxutil import lanes
+from jaxip.backends.xla import lanes
 from jaxip.jaxutil.branches import rarely
 
 INDEX = np.array([2, 0, 2])

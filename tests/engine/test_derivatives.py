@@ -104,7 +104,6 @@ def test_forward_mode_to_second_order():
 
 
 def test_check_grads_at_order_two_with_an_active_nonlinear_inequality():
-    # This solver runs from a tape, so the many programs of the check compile quickly.
     @jax.jit
     def answer(p):
         solution = solve(HS71, HS71_START, p, tol=1e-12, linear_solver=Dense(pivoting=False))

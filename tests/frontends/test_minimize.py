@@ -8,7 +8,7 @@ from scipy import optimize, sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 import jaxip
-from jaxip.api import scipy_problem
+from jaxip.frontends import scipy_problem
 from jaxip.frontends.scipy_order import also_in_scipy_order
 from tests.problems import close
 

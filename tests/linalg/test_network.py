@@ -1,4 +1,4 @@
-"""A mesh of springs, whose entries are followed and factored in tiles, however it is run."""
+"""A mesh of springs, whose sparse solve gives the dense one's answers on both back ends."""
 
 import functools
 
@@ -8,9 +8,7 @@ import numpy as np
 import pytest
 
 import jaxip
-from jaxip.linalg.sparse import following
 from jaxip.linalg.sparse.tiled import Tiled
-from jaxip.jaxutil.tape import recording
 from tests.linalg.test_sparse import in_tiles
 from tests.problems import close
 
@@ -31,15 +29,15 @@ def balance(x, load):
     return jax.ops.segment_sum(jnp.sin(x["u"][NEAR] - x["u"][FAR]), NEAR, NODES) / 20 - x["v"]
 
 
-def reach(solver, load):
+def reach(solver, load, **options):
     start = {"u": np.zeros(NODES), "v": np.zeros(NODES)}
     problem = jaxip.Problem(energy, eq=balance, bounds=(-1.5, 1.5))
-    solution = jaxip.solve(problem, start, load, linear_solver=solver)
+    solution = jaxip.solve(problem, start, load, linear_solver=solver, **options)
     return jnp.sum(solution.x["u"] ** 2), solution.regular
 
 
-def sweep(solver):
-    return jax.vmap(jax.value_and_grad(functools.partial(reach, solver), has_aux=True))
+def sweep(solver, **options):
+    return jax.vmap(jax.value_and_grad(functools.partial(reach, solver, **options), has_aux=True))
 
 
 @functools.cache
@@ -47,19 +45,11 @@ def densely():
     return jax.jit(sweep(jaxip.Dense()))(LOADS)
 
 
-@pytest.mark.parametrize("taped", [True, False])
-def test_answers_and_slopes_are_the_dense_solver_s(taped, monkeypatch):
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_answers_and_slopes_are_the_dense_solver_s(backend, monkeypatch):
     (expected, _), slopes = densely()
-    followed, follow = [], following.follow
-    monkeypatch.setattr(following, "follow", lambda *a: followed.append(follow(*a)) or followed[-1])
     monkeypatch.setattr(Tiled, "if_faster", in_tiles)
-    if not taped:
-        monkeypatch.setattr(recording, "record", lambda *_: None)
-    (found, regular), found_slopes = jax.jit(sweep(jaxip.Sparse()))(LOADS)
-    assert {probed.size for probed, _ in filter(None, followed)} == {
-        NODES,
-        2 * NODES,
-    }  # Jacobian and Hessian.
+    (found, regular), found_slopes = jax.jit(sweep(jaxip.Sparse(), backend=backend))(LOADS)
     assert regular.all()
     close((found, found_slopes), (expected, slopes))
 

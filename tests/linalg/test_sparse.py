@@ -128,7 +128,6 @@ def test_sparse_and_dense_give_the_same_answer_and_derivative():
 def test_a_large_problem_forms_no_square_matrix_and_no_longer_program(hessian):
     def lowered(size):
         slope = jax.grad(lambda p: solve(CHAIN, jnp.ones(size), p, hessian=hessian).x[0])
-        # On a CPU, the smaller would run from a tape, whose program has no such operations at all.
         return jax.export.export(jax.jit(slope), platforms=["cuda"])(0.5).mlir_module()
 
     small, large = lowered(700), lowered(7000)

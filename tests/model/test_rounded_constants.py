@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 
 import jaxip
-from jaxip.model.sparsity.analysis import pattern
 from jaxip.jaxutil import pinning
+from jaxip.model.sparsity.analysis import pattern
 from tests.problems import close
 
 SIZE, ROWS = 40, 100

@@ -10,7 +10,6 @@ import pytest
 
 from jaxip import Problem, Status, solve, solve_batch
 from jaxip.engine.settings import Settings
-from jaxip.jaxutil.tape import recording
 from tests.problems import (
     HS71,
     HS71_P,
@@ -157,9 +156,8 @@ def test_nested_maps_in_a_scan_make_one_batch_and_have_a_gradient():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_limits_that_depend_on_the_arguments_stay_on_a_tape(monkeypatch, dtype):
-    listings, record = [], recording.record
-    monkeypatch.setattr(recording, "record", lambda *a: listings.append(record(*a)))
+def test_a_batch_is_one_call_of_machine_code(dtype):
     problem = Problem(lambda x, p: x**2, bounds=lambda p: (p, None))
-    jax.jit(jax.vmap(lambda p: solve(problem, dtype(0), p).x)).lower(np.ones(9, dtype))
-    assert listings and None not in listings
+    solver = jax.jit(jax.vmap(lambda p: solve(problem, dtype(0), p).x))
+    text = solver.lower(np.ones(9, dtype)).as_text()
+    assert text.count("custom_call @jaxip") == 1 and "while" not in text

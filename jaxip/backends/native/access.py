@@ -1,4 +1,4 @@
-"""Loads and stores. Instances interleave their entries, so that one vector holds all of an entry."""
+"""Loads and stores. Instances interleave, so that one vector holds an entry for all of them."""
 
 from typing import Any, NamedTuple
 
@@ -40,7 +40,9 @@ class Frame(NamedTuple):
         return buffer in self.varying and buffer.space not in PORTS
 
     def size_of(self, buffer: ir.Buffer) -> int:
-        return buffer.size * self.held(buffer).itemsize * (self.width if self.is_wide(buffer) else 1)
+        return (
+            buffer.size * self.held(buffer).itemsize * (self.width if self.is_wide(buffer) else 1)
+        )
 
 
 class Accessor(Function):
@@ -69,7 +71,9 @@ class Accessor(Function):
         once_per_trip = self.across and store.combine and address.buffer.space is not Space.PRIVATE
         if width > 1 or (width and value.width == 1 and not once_per_trip):
             pointer = self._pointer(address)
-            return self._write(address.buffer, pointer, self.widened(value, width), store.combine, flag)
+            return self._write(
+                address.buffer, pointer, self.widened(value, width), store.combine, flag
+            )
         for k in self._lanes:
             own, pointer = flag and self.lane(flag, k), self._pointer(address, k)
             self._write(address.buffer, pointer, self.lane(value, k), store.combine, own)
@@ -105,7 +109,9 @@ class Accessor(Function):
             if key not in self.values:
                 self.values[key] = self._moved(pointer, self._index(term, own), stride * step)
             pointer = self.values[key]
-        return self.emit(f"getelementptr i8, ptr {pointer}, i64 {constant}") if constant else pointer
+        return (
+            self.emit(f"getelementptr i8, ptr {pointer}, i64 {constant}") if constant else pointer
+        )
 
     def _moved(self, pointer: str, index: Operand, step: int) -> str:
         if step < 0:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxip.backends.native import executable
 from jaxip.backends.native.executable import Executable
-from jaxip.backends.routine import Extras, Grid, Routine
+from jaxip.jaxutil.routine import Extras, Grid, Routine
 
 FEWEST_SIDE_BY_SIDE = 2
 MOST_ENTRIES = 2**19  # Of an instance. Several larger ones side by side would leave the cache.
@@ -22,7 +22,10 @@ def build(routine: Routine, grid: Grid, entries: int) -> Executable:
     """The code for one pattern of shared inputs. It serves any number of instances."""
     side_by_side = grid.total >= FEWEST_SIDE_BY_SIDE and entries <= MOST_ENTRIES
     tables = [_rows(grid, varies) if _is_partial(varies) else None for varies in grid.axes]
-    key, known = (tuple(zip(map(any, grid.axes), tables, strict=True)), side_by_side), _built.setdefault(routine, {})
+    key, known = (
+        (tuple(zip(map(any, grid.axes), tables, strict=True)), side_by_side),
+        _built.setdefault(routine, {}),
+    )
     if key in known:
         return known[key]
 
@@ -36,7 +39,9 @@ def build(routine: Routine, grid: Grid, entries: int) -> Executable:
         for kind, rows in zip(routine.start.in_avals, tables, strict=True)
     ]
     picks = [rows and jax.ShapeDtypeStruct((), jnp.int32) for rows in tables]
-    batched = [all(varies) and any(varies) for varies in grid.axes] + [True for rows in tables if rows]
+    batched = [all(varies) and any(varies) for varies in grid.axes] + [
+        True for rows in tables if rows
+    ]
     closed = jax.make_jaxpr(solve)(kinds, picks)
     known[key] = executable.build(closed, batched, side_by_side, sparse=True)
     return known[key]

@@ -167,7 +167,10 @@ def sincos(x: Term) -> Results:
     def signed(value: Term, turns: Term) -> Term:
         return value.bits()("xor", turns("shl", 62)("and", sign)).unbits()
 
-    results = signed(sine.unless(odd, cosine), quadrant), signed(cosine.unless(odd, sine), quadrant + 1)
+    results = (
+        signed(sine.unless(odd, cosine), quadrant),
+        signed(cosine.unless(odd, sine), quadrant + 1),
+    )
     return [results[0].unless(x("eq", 0), x), results[1]], x.of("lt", LARGEST_ANGLE, x("abs"))
 
 

@@ -37,7 +37,9 @@ class Executable(NamedTuple):
         groups = -(-total // self.instances)
         threads = min(groups, os.cpu_count() or 1, 1 + groups * self.statements // WORTH_A_THREAD)
         kinds = [jax.ShapeDtypeStruct((total, *kind.shape), kind.dtype) for kind in self.results]
-        call = jax.ffi.ffi_call(self.name, [*kinds, jax.ShapeDtypeStruct((threads, self.work), np.uint8)])
+        call = jax.ffi.ffi_call(
+            self.name, [*kinds, jax.ShapeDtypeStruct((threads, self.work), np.uint8)]
+        )
         wanted = np.int32(total) if count is None else jnp.clip(count, 0, total).astype(np.int32)
         return list(call(*inputs, wanted)[:-1])
 
@@ -88,7 +90,9 @@ def _linker() -> Any:
 def obstacle() -> str | None:
     """Why this process cannot run machine code of its own, if it cannot."""
     try:
-        if os.name != "posix" or not target.host().triple.startswith(("x86_64", "aarch64", "arm64")):
+        if os.name != "posix" or not target.host().triple.startswith(
+            ("x86_64", "aarch64", "arm64")
+        ):
             return f"there is no native back end for {target.host().triple}"
         with jax.core.eval_context():
             build(jax.make_jaxpr(jnp.negative)(np.float32(0)), [False])

@@ -81,7 +81,9 @@ class Function:
         self.values: dict[Any, Any] = {}
         """What has been computed on every way to the current line."""
 
-    def define(self, name: str, result: str, parameters: Sequence[Any], public: bool = False) -> None:
+    def define(
+        self, name: str, result: str, parameters: Sequence[Any], public: bool = False
+    ) -> None:
         linkage = "" if public else "internal fastcc "
         head = f"define {linkage}{result} @{name}({', '.join(map(str, parameters))}) nounwind {{"
         self.module.parts[name] = "\n".join([head, *self.lines, "}"])
@@ -117,7 +119,9 @@ class Function:
         return self.values[a.name, width]
 
     def lane(self, a: Operand, number: int) -> Operand:
-        return a if a.width == 1 else Operand(self.emit(f"extractelement {a}, i32 {number}"), a.dtype)
+        return (
+            a if a.width == 1 else Operand(self.emit(f"extractelement {a}, i32 {number}"), a.dtype)
+        )
 
     def vector(self, lanes: Sequence[Operand]) -> Operand:
         whole = Operand("poison", lanes[0].dtype, len(lanes))
@@ -135,7 +139,9 @@ class Function:
         return Operand(self.emit(text), dtype, args[0].width)
 
     def intrinsic(self, name: str, *args: Operand) -> Operand:
-        return self.external(f"llvm.{name}.{_suffix(args[0].dtype, args[0].width)}", args[0].dtype, *args)
+        return self.external(
+            f"llvm.{name}.{_suffix(args[0].dtype, args[0].width)}", args[0].dtype, *args
+        )
 
     def any(self, flags: Operand) -> Operand:
         if flags.width == 1:
@@ -185,7 +191,9 @@ class Function:
             if b.literal:
                 return pick(b, a)
             if np.signbit(b.literal) == (name == "min"):
-                return compute("select", compute("le", *((a, b) if name == "max" else (b, a))), b, a)
+                return compute(
+                    "select", compute("le", *((a, b) if name == "max" else (b, a))), b, a
+                )
             return pick(b, a)
         # Both orders agree but for those cases. `or` keeps a NaN and −0, and `and` keeps +0.
         bits = np.dtype(f"i{a.dtype.itemsize}")
@@ -209,7 +217,9 @@ class Function:
             return self.cast({"f": between, "i": "sitofp", "u": "uitofp"}[old.kind], a, dtype)
         if old.kind == "f":
             name = f"llvm.fpto{'s' if dtype.kind == 'i' else 'u'}i.sat"
-            return self.external(f"{name}.{_suffix(dtype, a.width)}.{_suffix(old, a.width)}", dtype, a)
+            return self.external(
+                f"{name}.{_suffix(dtype, a.width)}.{_suffix(old, a.width)}", dtype, a
+            )
         if dtype.itemsize == old.itemsize:
             return Operand(a.name, dtype, a.width)
         return self.cast(("sext" if old.kind == "i" else "zext") if grows else "trunc", a, dtype)
@@ -217,7 +227,9 @@ class Function:
     def _of_libm(self, op: str, args: Sequence[Operand]) -> Operand:
         dtype = args[0].dtype
         name, lanes = op + "f" * (dtype != FLOAT), range(args[0].width)
-        return self.vector([self.external(name, dtype, *(self.lane(a, k) for a in args)) for k in lanes])
+        return self.vector(
+            [self.external(name, dtype, *(self.lane(a, k) for a in args)) for k in lanes]
+        )
 
     def _elementary(self, op: str, args: Sequence[Operand]) -> Operand:
         """A float32 takes the way of a float64. A sine and a cosine share one call."""
@@ -241,7 +253,9 @@ class Function:
         terms, rare = function.write(*(elementary.Term(code, value) for value in inputs))
         for each in code.body:
             assert isinstance(each, ir.Compute)
-            self.values[each] = self.compute(each.op, *map(self.operand, each.args), dtype=each.dtype)
+            self.values[each] = self.compute(
+                each.op, *map(self.operand, each.args), dtype=each.dtype
+            )
         usual = [self.values[term.value] for term in terms]
 
         def give(values: Sequence[Operand]) -> None:

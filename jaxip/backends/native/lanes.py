@@ -20,7 +20,7 @@ def varying(statements: Sequence[ir.Statement], seeds: Iterable[Any], instances:
     found = set(seeds)
 
     def moves(address: ir.Address) -> bool:
-        return any([term in found for term, _ in address.terms])
+        return any(term in found for term, _ in address.terms)
 
     def visit(statements: Sequence[ir.Statement], divergent: bool) -> None:
         for each in statements:

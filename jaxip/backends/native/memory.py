@@ -90,7 +90,9 @@ class _Heap:
                 free += range(start, start + ALIGNMENT, _power_of_two(size))
             return free.pop()
         size += -size % ALIGNMENT
-        fitting = [(end - start, i) for i, (start, end) in enumerate(self._gaps) if end - start >= size]
+        fitting = [
+            (end - start, i) for i, (start, end) in enumerate(self._gaps) if end - start >= size
+        ]
         if fitting:
             start, end = self._gaps.pop(place := min(fitting)[1])
             self._gaps[place:place] = [(start + size, end)] if start + size < end else []

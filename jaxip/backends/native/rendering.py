@@ -33,7 +33,11 @@ class Rendered(NamedTuple):
 
 
 def render(
-    program: ir.Program, target: Target, dtype: np.dtype, batched: Sequence[bool], side_by_side: bool
+    program: ir.Program,
+    target: Target,
+    dtype: np.dtype,
+    batched: Sequence[bool],
+    side_by_side: bool,
 ) -> Rendered:
     """Vectors are as wide as suits `dtype`. `batched` flags the inputs that instances differ in."""
     width, differing = target.lanes(dtype), set()
@@ -54,7 +58,9 @@ def render(
     run.lines.append("ret void")
     run.define("run", "void", [*POINTERS, first, count])
     statements = sum(map(run.length, program.body))
-    return Rendered(module.text(), placed.constants, placed.work, width if side_by_side else 1, statements)
+    return Rendered(
+        module.text(), placed.constants, placed.work, width if side_by_side else 1, statements
+    )
 
 
 def _length(statement: ir.Statement) -> int:
@@ -114,7 +120,9 @@ class _Renderer(Accessor):
             elif type(each) is ir.Section:
                 self._inline(each.body, shared=True)
             elif type(each) is ir.For:
-                self._for(each, functools.partial(self._inline, shared=True) if shared else self.block)
+                self._for(
+                    each, functools.partial(self._inline, shared=True) if shared else self.block
+                )
             elif isinstance(each, ir.If | ir.While):
                 self._conditional(each)
 
@@ -178,7 +186,9 @@ class _Renderer(Accessor):
             results.append(f"phi {old.type} [{zero.name}, %{before}], [{new.name}, %{self.label}]")
             phis.append(f"{now} = {results[-1]}")
         following = self.compute("add", index, literal(width if differing else 1, INDEX))
-        phis.append(f"{counter} = phi i64 [{start.name}, %{before}], [{following.name}, %{self.label}]")
+        phis.append(
+            f"{counter} = phi i64 [{start.name}, %{before}], [{following.name}, %{self.label}]"
+        )
         self.lines[place:place] = phis
         self.lines.append(f"br {self.compute('lt', following, stop)}, label %{body}, label %{end}")
         self.begin(end)

@@ -24,8 +24,10 @@ class Target(NamedTuple):
 
     def object_code(self, text: str) -> bytes:
         """An object file, from a module of LLVM's text."""
-        machine = llvm().Target.from_triple(self.triple).create_target_machine(
-            self.cpu, self.features, OPTIMISATION, "pic", "small"
+        machine = (
+            llvm()
+            .Target.from_triple(self.triple)
+            .create_target_machine(self.cpu, self.features, OPTIMISATION, "pic", "small")
         )
         # A context keeps every constant that it has seen.
         with llvm().create_context() as context, llvm().parse_assembly(text, context) as module:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.jaxutil.arrays import select
 from jaxip.backends.xla.lanes import Lanes
+from jaxip.jaxutil.arrays import select
 from jaxip.jaxutil.loops import while_loop
-from jaxip.backends.routine import Routine
+from jaxip.jaxutil.routine import Routine
 
 
 class Round(NamedTuple):
@@ -51,10 +51,14 @@ class SideBySide(NamedTuple):
         def apply(
             part: Any, operands: list[Array], flags: Sequence[bool], live: Array
         ) -> list[Array]:
-            return Lanes(live, threshold=given.threshold, on_cpu=self.on_cpu).run(part, operands, flags)
+            return Lanes(live, threshold=given.threshold, on_cpu=self.on_cpu).run(
+                part, operands, flags
+            )
 
         def running(states: list[Array]) -> Array:
-            return given.busy & apply(routine.running, states, batched[len(inputs) :], given.busy)[0]
+            return (
+                given.busy & apply(routine.running, states, batched[len(inputs) :], given.busy)[0]
+            )
 
         def advance(states: list[Array]) -> list[Array]:
             live = running(states)
@@ -65,7 +69,9 @@ class SideBySide(NamedTuple):
         if routine.stepwise:
             states = advance(states)
         else:
-            states = while_loop(lambda now: jnp.sum(running(now)) > given.threshold, advance, states)
+            states = while_loop(
+                lambda now: jnp.sum(running(now)) > given.threshold, advance, states
+            )
         live = running(states)
         return states, live, apply(routine.finish, inputs + states, batched, given.busy & ~live)
 

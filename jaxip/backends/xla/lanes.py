@@ -18,7 +18,14 @@ from jax.extend.core import ClosedJaxpr
 from jaxip.jaxutil import branches
 from jaxip.jaxutil.arrays import PyTree, select
 from jaxip.jaxutil.loops import varying, while_loop
-from jaxip.jaxutil.primitives import ELEMENTWISE, Equation, bind, carry_span, evaluate, spread_through_scan
+from jaxip.jaxutil.primitives import (
+    ELEMENTWISE,
+    Equation,
+    bind,
+    carry_span,
+    evaluate,
+    spread_through_scan,
+)
 from jaxip.jaxutil.shards import reshaped
 
 # Their parameters count axes from the front, so one more axis at the back changes nothing.

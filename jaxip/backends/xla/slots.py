@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxip.backends.xla.executors import Executor, Round
-from jaxip.backends.routine import Extras, Grid, Report
 from jaxip.jaxutil.arrays import count
 from jaxip.jaxutil.loops import while_loop
+from jaxip.jaxutil.routine import Extras, Grid, Report
 
 REPORTS = 100  # A call to the host costs as much as several small solves.
 REFILL = 0.25  # Slots are refilled once no more than this share of them is running.
+
 
 class Pool(NamedTuple):
     started: Array
@@ -44,7 +45,9 @@ def run(executor: Executor, grid: Grid, inputs: Sequence[Array], extras: Extras)
         given = _fetch(grid, inputs, occupants)
         if deadline:  # A round is then a single trip, in which no instance waits for others.
             given, threshold = deadline.applied(given, began), count(width)
-        states, running, results = executor.work(pool.states, Round(given, batched, busy, entering, threshold))
+        states, running, results = executor.work(
+            pool.states, Round(given, batched, busy, entering, threshold)
+        )
         places = jnp.where(busy & ~running, occupants, total)
         results = [
             kept.at[places].set(jnp.moveaxis(new, -1, 0), mode="drop")

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxip.jaxutil.indexed import Index, pick
 from jaxip.linalg.sparse.layout import Layout
 from jaxip.linalg.sparse.sweep import Sweep
-from jaxip.jaxutil.indexed import Index, pick
 
 Pair = tuple[Array, Array]
 

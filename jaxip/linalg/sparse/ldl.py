@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxip.jaxutil.arrays import count
+from jaxip.jaxutil.indexed import pick
 from jaxip.linalg.saddle import Inertia
 from jaxip.linalg.sparse.entrywise import Entrywise, floored
 from jaxip.linalg.sparse.layout import Layout, Terms, ranks
@@ -14,8 +16,6 @@ from jaxip.linalg.sparse.ordering import Elimination
 from jaxip.linalg.sparse.places import locate_either_way
 from jaxip.linalg.sparse.sweep import Sweep
 from jaxip.linalg.sparse.tiled import Tiled
-from jaxip.jaxutil.arrays import count
-from jaxip.jaxutil.indexed import pick
 
 
 class Factored(NamedTuple):

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
+from jaxip.jaxutil.arrays import epsilon, flag, join
+from jaxip.jaxutil.indexed import largest_into, pick, sum_into
+from jaxip.jaxutil.loops import varying
 from jaxip.linalg.operators import LinearMap
 from jaxip.linalg.sparse.colouring import NO_PRODUCT, Colouring, colour
 from jaxip.linalg.sparse.places import locate
 from jaxip.linalg.vectors import generic, weigh
-from jaxip.jaxutil.arrays import epsilon, flag, join
-from jaxip.jaxutil.indexed import largest_into, pick, sum_into
-from jaxip.jaxutil.loops import varying
 
 # The mismatch that rounding explains, as powers of its error: by a row's size, and by the largest.
 MISMATCH, NOISE = 0.3, 0.6

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jaxip.jaxutil.arrays import epsilon, join, scalar
+from jaxip.jaxutil.indexed import pick, sum_into
 from jaxip.linalg.operators import LinearMap
 from jaxip.linalg.saddle import Factors, LinearSolver, Saddle
 from jaxip.linalg.sparse.ldl import Schedule
 from jaxip.linalg.sparse.matrix import Pattern, SparseMatrix
 from jaxip.linalg.sparse.ordering import Elimination, eliminate
-from jaxip.jaxutil.arrays import epsilon, join, scalar
-from jaxip.jaxutil.indexed import pick, sum_into
 
 # The least size of a pivot, as a power of the rounding error. Refinement removes the bias.
 LEAST_PIVOT = 0.55

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxip.linalg.sparse.layout import Terms
 from jaxip.jaxutil.indexed import Index
 from jaxip.jaxutil.loops import varying
+from jaxip.linalg.sparse.layout import Terms
 
 T = TypeVar("T")
 

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxip.jaxutil.indexed import IN_BOUNDS, Index
 from jaxip.linalg.sparse import supernodes
 from jaxip.linalg.sparse.entrywise import Pair, floored
 from jaxip.linalg.sparse.layout import Layout
 from jaxip.linalg.sparse.ordering import Elimination
 from jaxip.linalg.sparse.places import locate_either_way
 from jaxip.linalg.sparse.sweep import Sweep
-from jaxip.jaxutil.indexed import IN_BOUNDS, Index
 
 SIDE = 4  # Larger tiles are no faster per multiplication, and hold more zeros.
 # Costs in updates of one entry: of a product of tiles, and of storing and dividing a tile.

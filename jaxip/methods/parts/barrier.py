@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import epsilon, tiny
 from jaxip.linalg.kkt import Curvature
 from jaxip.linalg.vectors import dot, largest, norm
 from jaxip.methods.parts.iterate import Iterate, inward
 from jaxip.methods.protocol import Context
-from jaxip.jaxutil.arrays import epsilon, tiny
 
 LEAST_KEEP = 0.995
 SLOWEST_DECREASE = 0.25

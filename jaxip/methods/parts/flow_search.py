@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import count, select
+from jaxip.jaxutil.loops import repeat
 from jaxip.linalg.flow import Flow
 from jaxip.linalg.kkt import KKT, Curvature
 from jaxip.linalg.vectors import dot, norm
@@ -14,8 +16,6 @@ from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.search import Trial, backtrack
 from jaxip.methods.parts.watchdog import stride
 from jaxip.methods.protocol import Context
-from jaxip.jaxutil.arrays import count, select
-from jaxip.jaxutil.loops import repeat
 
 ARMIJO = 1e-4
 PENALTY_GROWTH = 10.0

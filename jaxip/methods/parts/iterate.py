@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.model.standard import Form, Model
 from jaxip.jaxutil.arrays import epsilon, stored, tiny
+from jaxip.model.standard import Form, Model
 
 SIDES = np.array([[1.0], [-1.0]])
 GAP_DRIFT = 4.0  # In units of rounding error.

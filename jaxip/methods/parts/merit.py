@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import epsilon, tiny
 from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts.iterate import Iterate, Point
 from jaxip.methods.protocol import Context
-from jaxip.jaxutil.arrays import epsilon, tiny
 
 ROUNDING = 10.0  # A change within this many rounding errors of the terms counts as none.
 LEAST_VIOLATION_CAP = 100.0

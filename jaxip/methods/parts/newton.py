@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import epsilon, flag, scalar, tiny
 from jaxip.linalg.kkt import KKT
 from jaxip.linalg.vectors import largest, norm
 from jaxip.methods.parts.iterate import Iterate, Point, inward, longest_fraction
 from jaxip.methods.protocol import Context, Plan
 from jaxip.model.standard import Linearization, Model
-from jaxip.jaxutil.arrays import epsilon, flag, scalar, tiny
 
 RUNNING_OFF = 1e5  # Multipliers this many times the gradient may have no limit.
 SOFTNESS = 1e-2  # A row's diagonal, as a share of the violation.

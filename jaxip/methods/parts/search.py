@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.methods.parts.iterate import Point
 from jaxip.jaxutil.arrays import count, flag, scalar, select
 from jaxip.jaxutil.loops import repeat
+from jaxip.methods.parts.iterate import Point
 
 MAX_BACKTRACKS = 30
 

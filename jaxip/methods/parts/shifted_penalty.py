@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import count, scalar, select
 from jaxip.linalg.vectors import dot, largest, norm
 from jaxip.methods.parts import barrier, merit
 from jaxip.methods.parts.iterate import Iterate, Point, inward, snap_slacks
 from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.protocol import Context
-from jaxip.jaxutil.arrays import count, scalar, select
 
 LEAST_SOFTNESS = 1e-9
 STIFFENING = 0.1

@@ -9,6 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import count, epsilon, flag, scalar, select, tiny
+from jaxip.jaxutil.branches import rarely
+from jaxip.jaxutil.loops import repeat
 from jaxip.linalg.kkt import KKT
 from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts import merit, newton
@@ -23,9 +26,6 @@ from jaxip.methods.parts.iterate import (
 from jaxip.methods.parts.merit import NormPenalty
 from jaxip.methods.parts.search import Trial
 from jaxip.methods.protocol import Context, Step
-from jaxip.jaxutil.arrays import count, epsilon, flag, scalar, select, tiny
-from jaxip.jaxutil.branches import rarely
-from jaxip.jaxutil.loops import repeat
 
 KEEP = 0.995
 PENALTY_DECAY = 0.1

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import count, scalar, select
+from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import Iterate, Point
 from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.search import Trial
 from jaxip.methods.protocol import Context
-from jaxip.jaxutil.arrays import count, scalar, select
-from jaxip.jaxutil.branches import rarely
 
 PATIENCE = 10  # Shortened steps before the first leap,
 PAUSE = 2  # and after one that failed.

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import scalar
 from jaxip.linalg.operators import LinearMap, Operator
 from jaxip.model import derivatives, terms
 from jaxip.model.standard import Model
-from jaxip.jaxutil.arrays import scalar
 
 
 class Lagrangian(NamedTuple):
@@ -41,9 +41,7 @@ class Lagrangian(NamedTuple):
     def hold(self, product: derivatives.Function, units: Array | float = 1.0) -> Operator:
         """The Hessian with this product per one of `units`, in the form that the solver wants."""
         x = self.x
-        plain = LinearMap(
-            (x.size, x.size), x.dtype, product, product, symmetric=True
-        )
+        plain = LinearMap((x.size, x.size), x.dtype, product, product, symmetric=True)
         # A fixed variable may sit where its own curvature is infinite.
         weights = jnp.where(self.model.variables(self.free), units, scalar(0, x))
         return self.model.solver.hold_between(plain, weights)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import epsilon, tiny
 from jaxip.linalg.operators import Operator
 from jaxip.model.hessians.base import Hessian, Lagrangian
-from jaxip.jaxutil.arrays import epsilon, tiny
 
 
 @jax.tree_util.register_static

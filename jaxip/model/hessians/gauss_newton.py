@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.operators import Operator
 from jaxip.model import derivatives
 from jaxip.model.derivatives import Function, Mode
 from jaxip.model.hessians.base import Exact, Lagrangian
 from jaxip.model.program import Traced
-from jaxip.jaxutil.branches import rarely
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import join, scalar, select
 from jaxip.linalg.low_rank import LowRank
 from jaxip.linalg.vectors import all_finite, dot, norm
 from jaxip.model.hessians.base import Hessian, Lagrangian
 from jaxip.model.hessians.quasi_newton import damped
-from jaxip.jaxutil.arrays import join, scalar, select
 
 SIZE_RANGE = (1e-8, 1e8)
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import flag, select
 from jaxip.linalg.operators import DenseMatrix, Operator
 from jaxip.linalg.vectors import all_finite, dot, norm
 from jaxip.model.hessians.base import Hessian, Lagrangian
-from jaxip.jaxutil.arrays import flag, select
 
 DAMPING = 0.2
 SR1_SKIP = 1e-8

@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jaxip.jaxutil.moves import positions
+from jaxip.jaxutil.primitives import Equation, carry_span, evaluate
 from jaxip.model.sparsity.folding import fold
 from jaxip.model.sparsity.rules import RULES
 from jaxip.model.sparsity.values import (
@@ -29,8 +31,6 @@ from jaxip.model.sparsity.values import (
     take,
     union,
 )
-from jaxip.jaxutil.moves import positions
-from jaxip.jaxutil.primitives import Equation, carry_span, evaluate
 
 CALLS = {
     "jit": "jaxpr",

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.model.sparsity.analysis import pattern
 from jaxip.jaxutil.loops import varying
+from jaxip.model.sparsity.analysis import pattern
 
 
 def patterns(

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxip.model.sparsity.values import Constant, Rounded, Value
 from jaxip.jaxutil import moves
 from jaxip.jaxutil.primitives import MOVES, Equation, is_foldable, rounds, spread_through_scan
+from jaxip.model.sparsity.values import Constant, Rounded, Value
 
 # From where the inputs can be nonzero to where the result can, whatever the rounding.
 SUPPORTS: dict[str, Callable[..., Any]] = {

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from jaxip.jaxutil import moves
+from jaxip.jaxutil.moves import NOWHERE, positions
+from jaxip.jaxutil.primitives import ELEMENTWISE, MOVES, Equation
 from jaxip.model.sparsity.values import (
     Constant,
     Dependent,
@@ -16,9 +19,6 @@ from jaxip.model.sparsity.values import (
     take,
     union,
 )
-from jaxip.jaxutil import moves
-from jaxip.jaxutil.moves import NOWHERE, positions
-from jaxip.jaxutil.primitives import ELEMENTWISE, MOVES, Equation
 
 Rule = Callable[[Equation, list[Value]], list[Value] | None]
 

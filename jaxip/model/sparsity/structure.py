@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from scipy import sparse
 
-from jaxip.model import derivatives, terms
-from jaxip.model.program import Parameters, Program
-from jaxip.model.sparsity.analysis import pattern
 from jaxip.jaxutil.arrays import scalar
 from jaxip.jaxutil.loops import varying
 from jaxip.jaxutil.reversal import NO_RULE
+from jaxip.model import derivatives, terms
+from jaxip.model.program import Parameters, Program
+from jaxip.model.sparsity.analysis import pattern
 
 Pattern: TypeAlias = sparse.csr_array | None
 

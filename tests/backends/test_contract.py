@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.scipy import linalg, special
-
-from jaxip.runtime.dispatch import Runner
-from jaxip.jaxutil.branches import rarely, unless_postponed
-from jaxip.backends.routine import Routine
 from jaxip.jaxutil.tape import recording
+
+from jaxip.jaxutil.branches import rarely, unless_postponed
+from jaxip.jaxutil.routine import Routine
+from jaxip.runtime.dispatch import Runner
 
 RUNNER = Runner(entries=1, calls_library=False)
 INDEX = np.array([2, 0, 2])
