@@ -14,9 +14,9 @@ COMMIT = "79597f2"
 
 
 @contextlib.contextmanager
-def unpacked():
+def unpacked(commit=COMMIT):
     """A folder that holds the released package."""
-    archive = subprocess.check_output(["git", "archive", COMMIT, "jaxip"], cwd=jobs.ROOT)
+    archive = subprocess.check_output(["git", "archive", commit, "jaxip"], cwd=jobs.ROOT)
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from bench.models import applications, cutest, networks
+from bench.models import applications, cutest, everyday, networks
 from bench.models.symbolic import Symbolic
 
 
@@ -18,11 +18,11 @@ class Workload(NamedTuple):
     """A function that builds the `Symbolic`."""
 
 
-def application(name, size, instances):
-    """A model of `applications`, as it is typed there."""
+def application(name, size, instances, module=applications):
+    """A model of `applications` or of `everyday`, as it is typed there."""
     import jaxip
 
-    build = getattr(applications, name)
+    build = getattr(module, name)
     model = build(applications.jax_ops(), size)
     parameters = model.draw(np.random.default_rng(0), instances)
 
@@ -215,4 +215,15 @@ BATCHES = {
     "unicycle-5": lambda: unicycle(5, 1024),
     "unicycle-20": lambda: unicycle(20, 256),
     "case14": lambda: power_flow("case14_ieee", 256),
+}
+EVERYDAY = {
+    "truss": lambda: application("truss", 4, 256, everyday),
+    "logistic": lambda: application("logistic", 30, 64, everyday),
+    "neural": lambda: application("neural", 16, 32, everyday),
+    "manipulator": lambda: application("manipulator", 30, 32, everyday),
+}
+SINGLES = {
+    "recourse": lambda: application("recourse", 200, 1, everyday),
+    "case300": lambda: power_flow("case300_ieee"),
+    "case1354": lambda: power_flow("case1354_pegase"),
 }

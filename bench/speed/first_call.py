@@ -1,10 +1,14 @@
-"""The first call's CPU time on one core, as a share of the first release's. Needs a git clone.
+"""The first call's CPU time on one core, as a share of 3b37abc's. Needs a git clone.
 
-python -m bench.speed.first_call [rows]
-python -m bench.speed.first_call minimize   # 1,000 calls with new lambdas, beside SciPy's SLSQP
+python -m bench.speed.first_call [rows]   # with an empty cache, and in a second process
+python -m bench.speed.first_call --reuse  # 3b37abc's times from an earlier run with this JAX
+python -m bench.speed.first_call horizon  # a quadrotor of 300 steps against one of 30
+python -m bench.speed.first_call minimize # 1,000 calls with new lambdas, beside SciPy's SLSQP
 """
 
+import os
 import sys
+import tempfile
 import time
 
 from bench import jobs, release
@@ -18,33 +22,60 @@ from scipy import optimize  # noqa: E402
 import jaxip  # noqa: E402
 from bench.models import workloads  # noqa: E402
 
+RELEASE = "3b37abc"
 ROWS = {
     "hs71-solve": lambda: workloads.hs71(1),
     **{name: workloads.BATCHES[name] for name in ("hs71", "arm", "quadrotor")},
     "case118-solve": lambda: workloads.power_flow("case118_ieee"),
+    **workloads.EVERYDAY,
+    **{f"{name}-solve": build for name, build in workloads.SINGLES.items()},
 }
+LONG = {"quadrotor-300": lambda: workloads.application("quadrotor", 300, 32)}
 CALLS = 1000
 
 
 def first_call(row):
-    problem, x0, parameters, _ = ROWS[row]()
-    began = time.process_time()
-    if len(parameters) == 1:
-        solution = jaxip.solve(problem, x0, parameters[0])
-    else:
-        solution = jaxip.solve_batch(problem, x0, parameters, in_axes=(None, 0))
-    assert np.all(np.asarray(solution.status) == jaxip.Status.SUCCESS)
-    return time.process_time() - began
+    """CPU seconds for the first call, and how many more that is than for the next."""
+    problem, x0, parameters, _ = (ROWS | LONG)[row]()
+
+    def call():
+        began = time.process_time()
+        if len(parameters) == 1:
+            solution = jaxip.solve(problem, x0, parameters[0])
+        else:
+            solution = jaxip.solve_batch(problem, x0, parameters, in_axes=(None, 0))
+        assert np.all(np.asarray(solution.status) == jaxip.Status.SUCCESS)
+        return time.process_time() - began
+
+    first = call()
+    return first, first - call()
 
 
-def compare(rows):
-    with release.unpacked() as released:
+def in_new_process(folder, row, cache=""):
+    os.environ["JAXIP_CACHE_DIR"] = cache
+    return [float(word) for word in release.run(folder, __spec__.name, "--child", row).split()]
+
+
+def compare(rows, reuse):
+    kept = jobs.CACHE / "first_call" / f"{RELEASE}-{jax.__version__}"
+    kept.mkdir(parents=True, exist_ok=True)
+    with release.unpacked(RELEASE) as released:
         for row in rows:
-            now, then = (
-                float(release.run(folder, __spec__.name, "--child", row))
-                for folder in (jobs.ROOT, released)
+            if not (reuse and (kept / row).exists()):
+                (kept / row).write_text(str(in_new_process(released, row)[0]))
+            then = float((kept / row).read_text())
+            with tempfile.TemporaryDirectory() as cache:
+                empty, filled = (in_new_process(jobs.ROOT, row, cache)[0] for _ in range(2))
+            print(
+                f"{row:15}{empty:5.1f} s against {then:5.1f} s: {empty / then:4.0%}; "
+                f"in a second process {filled:4.1f} s: {filled / then:4.0%}",
+                flush=True,
             )
-            print(f"{row:14}{now:6.1f} s against {then:5.1f} s: {now / then:.0%}", flush=True)
+
+
+def horizon():
+    short, long = (in_new_process(jobs.ROOT, row)[1] for row in ("quadrotor", *LONG))
+    print(f"30 steps compile in {short:.1f} s, and 300 in {long:.1f} s: {long / short:.1f} times")
 
 
 def many_calls():
@@ -64,8 +95,10 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     match sys.argv[1:]:
         case ["--child", row]:
-            print(first_call(row))
+            print(*first_call(row))
         case ["minimize"]:
             many_calls()
-        case rows:
-            compare(rows or ROWS)
+        case ["horizon"]:
+            horizon()
+        case words:
+            compare([word for word in words if word != "--reuse"] or ROWS, "--reuse" in words)

@@ -1,8 +1,9 @@
 """How a batch scales, and what a call costs. Each measurement needs a process of its own.
 
-python -m bench.speed.scale stragglers | million | devices | calls
+python -m bench.speed.scale stragglers | million | cores | devices | data | calls
 """
 
+import functools
 import os
 import resource
 import subprocess
@@ -12,7 +13,7 @@ import tempfile
 from bench import jobs
 
 # A child process inherits its parent's cores.
-if sys.argv[1:] not in (["devices"], ["calls"]) and "ALL_CORES" not in os.environ:
+if sys.argv[1:] not in (["cores"], ["devices"], ["calls"]) and "ALL_CORES" not in os.environ:
     jobs.pin_to_one_core()
 
 import jax  # noqa: E402
@@ -27,6 +28,7 @@ from bench.peers import solvers  # noqa: E402
 INSTANCES = 100_000
 STRAGGLER_SHARE, STRAGGLER_FACTOR = 0.01, 10
 PEER_INSTANCES = 256
+DATA_SHAPE = 400_000, 12
 
 
 def sweep(instances, **options):
@@ -68,11 +70,40 @@ def million():
     small, large = (timing.measure(sweep(size), 2) for size in (INSTANCES, 10 * INSTANCES))
     print(large.result.message)
     print(f"time per instance: {large.warm / small.warm / 10:.2f} times that of {INSTANCES}")
-    print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
+    _print_peak_memory()
 
 
 def one_core():
     print(timing.measure(sweep(INSTANCES)).warm)
+
+
+def cores():
+    alone, together = _child("one_core"), _child("one_core", ALL_CORES="1")
+    print(
+        f"{len(os.sched_getaffinity(0))} cores give {alone / together:.2f} times one's throughput"
+    )
+
+
+def data():
+    """A few logistic fits, which differ in their penalty, to one large matrix."""
+    rng = np.random.default_rng(0)
+    cases = rng.normal(size=DATA_SHAPE)
+    signs = np.sign(cases @ rng.normal(size=DATA_SHAPE[1]) + rng.logistic(size=len(cases)))
+
+    def loss(b, penalty, cases=cases, signs=signs):
+        return jnp.logaddexp(0, -signs * (cases @ b)).mean() + penalty * b @ b
+
+    x0, penalties = np.zeros(DATA_SHAPE[1]), np.logspace(-4, 0, 5)
+    for label, shared in (("as an argument", (cases, signs)), ("closed over", ())):
+        axes = None, 0, *[None] * len(shared)
+        call = functools.partial(jaxip.solve_batch, jaxip.Problem(loss), in_axes=axes)
+        first, warm, solution = timing.measure(functools.partial(call, x0, penalties, *shared), 1)
+        print(f"{label}: {solution.success.sum()} succeed; {first:.1f} s first, {warm:.2f} s warm")
+        _print_peak_memory()
+
+
+def _print_peak_memory():
+    print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
 
 
 def devices():
@@ -124,6 +155,6 @@ def _child(name, **environment):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     children = one_core, first_call, first_batch, ipopt_solve, repeated_call
-    commands = stragglers, million, devices, calls, *children
+    commands = stragglers, million, cores, devices, data, calls, *children
     chosen = [command for command in commands if [command.__name__] == sys.argv[1:]]
     chosen[0]() if chosen else sys.exit(__doc__)

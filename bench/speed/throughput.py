@@ -22,7 +22,9 @@ from bench.peers import solvers  # noqa: E402
 SINGLES = {
     "single": lambda: workloads.hs71(256),
     "single-quadrotor": lambda: workloads.application("quadrotor", 30, 4),
+    **workloads.SINGLES,
 }
+ROWS = workloads.BATCHES | workloads.EVERYDAY | SINGLES
 WITH_GRADIENT = ("arm",)
 
 
@@ -52,7 +54,7 @@ def single_calls(_, workload):
 
 
 def compare(name):
-    workload = (workloads.BATCHES | SINGLES)[name]()
+    workload = ROWS[name]()
     calls, solutions = (single_calls if name in SINGLES else batch_calls)(name, workload)
     ipopt, sample = solvers.prepare("Ipopt", workload)
     seconds = timing.in_turns(calls | {"Ipopt": ipopt})
@@ -69,7 +71,7 @@ def compare(name):
 
 
 def main():
-    rows = [*workloads.BATCHES, *SINGLES]
+    rows = list(ROWS)
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
