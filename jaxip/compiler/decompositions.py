@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxip.jaxutil.primitives import opened
-
 LARGEST_UNROLLED = 8  # Rows of a matrix whose pivots are chosen by selections, with no indexing.
 
 
@@ -141,12 +139,6 @@ def _top_k(array: Array, k: int, axis: int = -1, **_: Any) -> list[Array]:
     return [lax.slice_in_dim(lax.rev(each, [axis]), 0, k, axis=axis) for each in ranked]
 
 
-def _linear_solve(*inputs: Array, const_lengths: Any, jaxprs: Any) -> list[Array]:
-    first = const_lengths.matvec + const_lengths.vecmat
-    constants, sides = inputs[first : first + const_lengths.solve], inputs[sum(const_lengths) :]
-    return jax.core.eval_jaxpr(*opened(jaxprs.solve), *constants, *sides)
-
-
 RULES: dict[str, Callable[..., Any]] = {
     "argmax": _position_of(jnp.max),
     "argmin": _position_of(jnp.min),
@@ -155,7 +147,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "cummin": _cumulative(lax.min),
     "cumprod": _cumulative(lax.mul),
     "cumsum": _cumulative(lax.add),
-    "custom_linear_solve": _linear_solve,
     "lu": _stackwise(_lu, 2),
     "lu_pivots_to_permutation": _stackwise(_permutation, 1),
     "sort": _sort,

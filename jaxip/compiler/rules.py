@@ -13,12 +13,6 @@ from jaxip.jaxutil.primitives import MOVES, Equation
 
 Rule = Callable[..., Any]
 
-# Each with the parameter that holds its function.
-CALLS = {
-    **dict.fromkeys(["checkpoint", "jit", "remat2"], "jaxpr"),
-    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
-    "custom_vmap_call": "call",
-}
 IDENTITIES = """copy device_put fence mesh_cast name pvary real reshard sharding_constraint
     stop_gradient xla_metadata_value""".split()
 REDUCTIONS = {"prod": "mul", "sum": "add"} | {op: op for op in "and max min or xor".split()}
@@ -26,10 +20,6 @@ REDUCTIONS = {"prod": "mul", "sum": "add"} | {op: op for op in "and max min or x
 
 def _on_arrays(rule: Rule) -> Rule:
     return lambda translator, *rest: rule(translator.arrays, *rest)
-
-
-def _call(translator: Translator, equation: Equation, *inputs: Value) -> list[Value]:
-    return translator.call(equation.params[CALLS[equation.primitive.name]], inputs)
 
 
 def _elementwise(translator: Translator, equation: Equation, *inputs: Value) -> Value:
@@ -69,7 +59,6 @@ def _barrier(translator: Translator, _: Equation, *values: Value) -> list[Value]
 
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(CALLS, _call),
     **dict.fromkeys(IDENTITIES, lambda _, __, *operands: list(operands)),
     **dict.fromkeys(MOVES, _on_arrays(indexing.move)),
     **dict.fromkeys([*indexing.COMBINE, "scatter-sub"], _on_arrays(indexing.scatter)),

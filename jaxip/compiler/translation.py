@@ -13,7 +13,7 @@ from jaxip.compiler.arrays import Arrays, Value, is_known
 from jaxip.compiler.graph import Cell, Control, Node, Unsupported
 from jaxip.compiler.rules import RULES
 from jaxip.jaxutil import moves, zeros
-from jaxip.jaxutil.primitives import Equation, is_foldable, needed_equations, opened
+from jaxip.jaxutil.primitives import Equation, called, is_foldable, needed_equations, opened, traced
 
 TYPES = frozenset(map(np.dtype, "? f4 f8 i1 i2 i4 i8 u1 u2 u4 u8".split()))
 
@@ -105,16 +105,13 @@ class _Translator:
         name = equation.primitive.name
         if name in RULES:
             return RULES[name](self, equation, *inputs)
+        if call := called(equation, inputs):
+            return self.call(*call)
         if name in decompositions.RULES:
             kinds = tuple(jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs)
             function = functools.partial(decompositions.RULES[name], **equation.params)
             key = name, kinds, tuple(equation.params.values())
-            return self.call(self.arrays.once(key, lambda: _traced(function, kinds)), inputs)
+            return self.call(self.arrays.once(key, lambda: traced(function, kinds)), inputs)
         if all(map(is_known, inputs)) and is_foldable(equation):
             return moves.compute(equation, inputs)
         raise Unsupported("the compiler has no rule for it")
-
-
-def _traced(function: Any, kinds: Any) -> ClosedJaxpr:
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        return jax.make_jaxpr(function)(*kinds)

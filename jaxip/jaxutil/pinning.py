@@ -16,6 +16,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxip.jaxutil.loops import varying
 from jaxip.jaxutil.primitives import (
+    PLAIN_CALLS,
     Equation,
     bind,
     carry_span,
@@ -102,8 +103,8 @@ def _collect(closed: Any, inputs: Sequence[Fixed | None], steps: int) -> tuple[l
 def _collect_within(equation: Equation, operands: list[Any], steps: int) -> tuple[list[Any], Pins]:
     """Other kinds of function stay closed: no derivative of them shows their constants."""
     name, unknown = equation.primitive.name, [None] * len(equation.outvars)
-    if name in ("jit", "remat2"):
-        return _collect(equation.params["jaxpr"], operands, steps)
+    if name in PLAIN_CALLS:
+        return _collect(equation.params[PLAIN_CALLS[name]], operands, steps)
     return unknown, _collect_scan(equation.params, operands, steps) if name == "scan" else {}
 
 
@@ -152,9 +153,9 @@ def _rebuild(equation: Equation, operands: list[Any], pins: Pins) -> list[Any]:
         return _rebuild_scan(params, operands, pins)
 
     def body(*inputs: Any) -> list[Any]:
-        return _replay(params["jaxpr"], inputs, pins)
+        return _replay(params[PLAIN_CALLS[name]], inputs, pins)
 
-    if name == "jit":
+    if name != "remat2":
         return jax.jit(body)(*operands)
     apart = bool(np.any(params["prevent_cse"]))
     return jax.checkpoint(body, prevent_cse=apart, policy=params["policy"])(*operands)

@@ -1,8 +1,10 @@
 """What the interpreters of traced functions share."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,10 +29,64 @@ EXACT = frozenset(MOVES).union(
     lt_to max min ne neg pvary reduce_max reduce_min round scatter select_n sign sort
     stop_gradient""".split()
 )
-CONTROL = frozenset("closed_call cond custom_jvp_call jit remat2 scan while".split())
+# Primitives that run a function on their operands, each with the parameter that holds it.
+PLAIN_CALLS = {
+    **dict.fromkeys(["jit", "remat2"], "jaxpr"),
+    **dict.fromkeys(["call", "closed_call", "eval_jaxpr"], "call_jaxpr"),
+}
+# The others have their own rule for a derivative or a batch, which inlining would lose.
+CALLS = PLAIN_CALLS | {
+    **dict.fromkeys(["custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
+    **dict.fromkeys(["custom_partitioning", "custom_vmap_call"], "call"),
+    "composite": "jaxpr",
+    "linear_call": "callee",
+    "remat_opt": "fwd_jaxpr",
+}
+HIGH_LEVEL = "call_hi_primitive"  # JAX expands it into others only when it compiles.
+CONTROL = frozenset(CALLS).union([HIGH_LEVEL, "cond", "scan", "while"])
+MOST_EXPANSIONS = 256  # That are remembered.
+
+
+def called(equation: Equation, operands: Sequence[Any]) -> tuple[Any, Sequence[Any]] | None:
+    """If an equation's results are those of a traced function: that, and what it takes."""
+    name, params = equation.primitive.name, equation.params
+    if name in CALLS:
+        return params[CALLS[name]], operands
+    if name == HIGH_LEVEL:
+        kinds = tuple(atom.aval for atom in equation.invars)
+        return _expansion(equation.primitive, tuple(params.items()), kinds), operands
+    if name == "custom_linear_solve":
+        lengths = params["const_lengths"]
+        constants = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
+        return params["jaxprs"].solve, [*constants, *operands[sum(lengths) :]]
+    return None
+
+
+@functools.lru_cache(MOST_EXPANSIONS)
+def _expansion(primitive: Any, params: tuple[Any, ...], kinds: tuple[Any, ...]) -> ClosedJaxpr:
+    return traced(functools.partial(primitive.to_lojax, **dict(params)), kinds)
+
+
+def traced(function: Callable[..., Any], kinds: Sequence[Any]) -> ClosedJaxpr:
+    """The jaxpr of a function that stands for a primitive, whatever promotion the user allows."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return jax.make_jaxpr(function)(*kinds)
+
+
+def signature(equation: Equation) -> Hashable:
+    """Equal for equations that compute the same function of their operands."""
+    kinds = [atom.aval for atom in equation.invars]
+    key = equation.primitive, equation.ctx, *equation.params.items(), *kinds
+    try:
+        hash(key)
+    except TypeError:
+        return equation
+    return key
 
 
 def inner_equations(equation: Equation) -> list[Equation]:
+    if equation.primitive.name == HIGH_LEVEL and (call := called(equation, ())):
+        return call[0].eqns
     return [inner for jaxpr in jaxprs_in_params(equation.params) for inner in jaxpr.eqns]
 
 

@@ -20,6 +20,7 @@ from jaxip.jaxutil.arrays import PyTree, select
 from jaxip.jaxutil.loops import varying, while_loop
 from jaxip.jaxutil.primitives import (
     ELEMENTWISE,
+    PLAIN_CALLS,
     Equation,
     bind,
     carry_span,
@@ -108,8 +109,9 @@ class Lanes(NamedTuple):
 
     def equation(self, equation: Equation, inputs: list[Value]) -> list[Value]:
         name, arrays = equation.primitive.name, [value.array for value in inputs]
-        if name == "jit":
-            return self.evaluate(equation.params["jaxpr"], inputs)
+        # A checkpoint matters only to a reverse derivative.
+        if name in PLAIN_CALLS and not (self.reversible and name == "remat2"):
+            return self.evaluate(equation.params[PLAIN_CALLS[name]], inputs)
         if not any(value.batched for value in inputs):
             return [Value(output, False) for output in bind(equation, arrays)]
         if name == "optimization_barrier":

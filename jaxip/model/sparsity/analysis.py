@@ -5,7 +5,7 @@ as they act. Only constants of the trace are taken as known, so the pattern hold
 and argument. An operation without a rule makes each output depend on all of its inputs.
 
 No value is taken from float arithmetic, which compiled code may round otherwise. The indices and
-masks that a model computes in that way are known because `tracing.pinning` has made them data.
+masks that a model computes in that way are known because `jaxutil.pinning` has made them data.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +17,7 @@ from jax import Array
 from scipy import sparse
 
 from jaxip.jaxutil.moves import positions
-from jaxip.jaxutil.primitives import Equation, carry_span, evaluate
+from jaxip.jaxutil.primitives import Equation, called, carry_span, evaluate
 from jaxip.model.sparsity.folding import fold
 from jaxip.model.sparsity.rules import RULES
 from jaxip.model.sparsity.values import (
@@ -32,12 +32,6 @@ from jaxip.model.sparsity.values import (
     union,
 )
 
-CALLS = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "remat2": "jaxpr",
-}
 MOST_UNROLLED = 200_000  # Operations of one scan that are followed one by one.
 
 
@@ -68,8 +62,8 @@ def _evaluate(closed: Any, inputs: Sequence[Value]) -> list[Value]:
 
 def _equation(equation: Equation, inputs: list[Value]) -> list[Value]:
     name = equation.primitive.name
-    if name in CALLS:
-        return _evaluate(equation.params[CALLS[name]], inputs)
+    if call := called(equation, inputs):
+        return _evaluate(*call)
     if not any(isinstance(value, Dependent) for value in inputs):
         return fold(equation, inputs)
     rule = {"scan": _scan, "cond": _branch}.get(name) or RULES.get(name)
