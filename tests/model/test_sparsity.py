@@ -55,9 +55,15 @@ EXACT = {
     "cond": lambda x, p: lax.cond(p > 0, lambda: x[:3] ** 2, lambda: x[3:6] * x[0]),
     "custom rule": lambda x, p: misleading(x) * x,
     "checkpoint": lambda x, p: jax.checkpoint(lambda x: jnp.sin(x[1:] - x[:-1]))(x),
+    "stack of solves": lambda x, p: jax.vmap(
+        lambda v: jnp.linalg.solve(jnp.outer(v[:2], v[:2]) + jnp.eye(2), v[2:])
+    )(x.reshape(3, 4)).ravel(),
 }
 COVERED = {
     "index from an argument": lambda x, p: x[(INDEX * jnp.abs(p)).astype(int) % SIZE] ** 2,
+    "indices from an argument, by rows": lambda x, p: jax.vmap(
+        lambda v: v.at[(9 * p).astype(int) % 4].set(v[0] * v[(5 * p).astype(int)]) ** 2
+    )(x.reshape(3, 4)).ravel(),
     "sort": lambda x, p: jnp.sort(x[:6]) ** 2,
     "linear solve": lambda x, p: jnp.linalg.solve(x[:4].reshape(2, 2) + 9 * jnp.eye(2), x[4:6]),
     "fft": lambda x, p: jnp.abs(jnp.fft.rfft(x[:8])) ** 2,

@@ -1,7 +1,7 @@
 """How dependence flows through one operation. A rule returns `None` if it cannot tell."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -63,10 +63,42 @@ def _move(equation: Equation, inputs: list[Value]) -> list[Value] | None:
     return [take(stacked, moved) for moved in moves.move(equation, numbered + indices, NOWHERE)]
 
 
+def _pooled(value: Value, shape: tuple[int, ...], axes: Sequence[int]) -> Value:
+    """Each entry depends on all that its neighbours along these `axes` do."""
+    if not isinstance(value, Dependent):
+        return None
+    pools = positions([1 if axis in axes else length for axis, length in enumerate(shape)])
+    return take(route(value, positions(shape), pools, pools.size), np.broadcast_to(pools, shape))
+
+
+def _gather(equation: Equation, inputs: list[Value]) -> list[Value] | None:
+    """An index that the data decides may point anywhere along its own axes, and only those."""
+    if isinstance(inputs[1], Constant):
+        return _move(equation, inputs)
+    shape, indices = map(_shape, equation.invars)
+    pooled = _pooled(inputs[0], shape, equation.params["dimension_numbers"].start_index_map)
+    if pooled is None or isinstance(inputs[1], Dependent):
+        return None
+    return _move(equation, [pooled, Constant(lambda: np.zeros(indices, int))])
+
+
+def _triangular_solve(equation: Equation, inputs: list[Value]) -> list[Value] | None:
+    """Each right side of each matrix of a stack is solved on its own."""
+    if isinstance(inputs[0], Dependent):
+        return None
+    shape = _shape(equation.invars[1])
+    return [_pooled(inputs[1], shape, [len(shape) - 1 - equation.params["left_side"]])]
+
+
 def _scatter(equation: Equation, inputs: list[Value]) -> list[Value] | None:
     operand, indices, updates = inputs
-    if not isinstance(indices, Constant):
+    if isinstance(indices, Dependent):
         return None
+    if not isinstance(indices, Constant):
+        first = Constant(lambda: np.zeros(_shape(equation.invars[1]), int))
+        (placed,) = _scatter(equation, [None, first, updates]) or [None]
+        axes = equation.params["dimension_numbers"].scatter_dims_to_operand_dims
+        return [union([operand, _pooled(placed, _shape(equation.invars[0]), axes)])]
     shape, targets = _shape(equation.invars[0]), moves.scattered(equation, indices.value)
     if equation.primitive.name == "scatter" and isinstance(operand, Dependent):
         operand = take(operand, np.where(np.isin(positions(shape), targets), -1, positions(shape)))
@@ -116,4 +148,6 @@ RULES: dict[str, Rule] = {
     "reduce_sum": _reduce,
     "cumsum": _cumulate,
     "dot_general": _contract,
+    "gather": _gather,
+    "triangular_solve": _triangular_solve,
 }
