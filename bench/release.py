@@ -1,5 +1,13 @@
-"""Run a benchmark with the first release's `jaxip`. This needs a git clone."""
+"""Run each release's own tests of public behaviour against today's package. Needs a git clone.
 
+python -m bench.release
+python -m bench.release --commit 79597f2 tests/test_inputs.py -k keys
+
+What `--commit` does not take goes to pytest. Benchmarks use this module to run a release itself.
+"""
+
+import argparse
+import ast
 import contextlib
 import io
 import os
@@ -7,16 +15,20 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from pathlib import Path
 
 from bench import jobs
 
-COMMIT = "79597f2"
+COMMITS = FIRST, LAST = "79597f2", "3b37abc"
+PUBLIC_MODULES = {"plot", "problem", "solution", "status", "parts.protocol"}
+WITH_THE_TESTS = "tests", "docs", "notebooks", "README.md", "pyproject.toml"
+OF_THE_SOURCE = "test_install.py", "test_layout.py"
 
 
 @contextlib.contextmanager
-def unpacked(commit=COMMIT):
-    """A folder that holds the released package."""
-    archive = subprocess.check_output(["git", "archive", commit, "jaxip"], cwd=jobs.ROOT)
+def unpacked(commit=FIRST, paths=("jaxip",)):
+    """A folder that holds these paths of a release."""
+    archive = subprocess.check_output(["git", "archive", commit, *paths], cwd=jobs.ROOT)
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
@@ -28,3 +40,74 @@ def run(folder, module, *arguments):
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), str(jobs.ROOT)])}
     command = [sys.executable, "-P", "-m", module, *arguments]
     return subprocess.check_output(command, env=environment, text=True).strip()
+
+
+def public_part(source, exported):
+    """A test module without the statements that need the package's internals, at any remove."""
+
+    def is_internal(path):
+        package, _, rest = path.partition(".")
+        public = {*exported, *PUBLIC_MODULES, "", "__all__", "__file__"}
+        is_public = any(f"{rest}.".startswith(f"{name}.") for name in public)
+        return package == "bench" or (package == "jaxip" and not is_public)
+
+    def needs_internals(statement):
+        names = {node.id for node in ast.walk(statement) if isinstance(node, ast.Name)}
+        names |= {
+            node.arg for node in ast.walk(statement) if isinstance(node, ast.arg)
+        }  # Fixtures.
+        paths = [ast.unparse(node) for node in ast.walk(statement) if type(node) is ast.Attribute]
+        return names & internal or any(map(is_internal, paths))
+
+    internal, kept = set(), []
+    for statement in ast.parse(source).body:
+        if isinstance(statement, ast.Import | ast.ImportFrom):
+            prefix = f"{statement.module}." if isinstance(statement, ast.ImportFrom) else ""
+            dropped = [each for each in statement.names if is_internal(prefix + each.name)]
+            internal |= {each.asname or each.name for each in dropped}
+            statement.names = [each for each in statement.names if each not in dropped]
+            kept += [statement] if statement.names else []
+        else:
+            kept.append(statement)
+    # A function may use one that is defined after it.
+    while dropped := list(filter(needs_internals, kept)):
+        kept = [statement for statement in kept if statement not in dropped]
+        internal |= {name for statement in dropped for name in _defined(statement)}
+        # What an automatic fixture sets up, every test relies on.
+        if any("autouse=True" in ast.unparse(statement) for statement in dropped):
+            return ""
+    return ast.unparse(ast.Module(kept, []))
+
+
+def _defined(statement):
+    if isinstance(statement, ast.FunctionDef | ast.ClassDef):
+        return [statement.name]
+    names = [node for node in ast.walk(statement) if isinstance(node, ast.Name)]
+    return [name.id for name in names if isinstance(name.ctx, ast.Store)]
+
+
+def passes(commit, arguments):
+    import jaxip
+
+    with unpacked(commit, WITH_THE_TESTS) as folder:
+        for path in Path(folder, "tests").rglob("test_*.py"):
+            source = "" if path.name in OF_THE_SOURCE else path.read_text("utf-8")
+            path.write_text(public_part(source, jaxip.__all__), "utf-8")
+        environment = os.environ | {"PYTHONPATH": str(jobs.ROOT), "JAXIP_CACHE_DIR": ""}
+        command = [sys.executable, "-m", "pytest", "-q", *arguments]
+        return subprocess.run(command, cwd=folder, env=environment).returncode == 0
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--commit", choices=COMMITS, help="just this release")
+    known, for_pytest = parser.parse_known_args()
+    commits = [known.commit] if known.commit else COMMITS
+    if failed := [commit for commit in commits if not passes(commit, for_pytest)]:
+        raise SystemExit(f"Tests of {' and '.join(failed)} fail with today's package.")
+
+
+if __name__ == "__main__":
+    main()

@@ -5,6 +5,7 @@ from jaxip.api.conflict import conflict
 from jaxip.api.multistart import local_minima, multistart
 from jaxip.api.solve import solve
 from jaxip.api.solve_batch import solve_batch
+from jaxip.frontends import released
 from jaxip.frontends.covariance import covariance
 from jaxip.frontends.least_squares import LeastSquares
 from jaxip.frontends.minimize import minimize
@@ -55,3 +56,5 @@ __all__ = [
     "solve",
     "solve_batch",
 ]
+
+released.keep_paths()

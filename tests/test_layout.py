@@ -10,7 +10,7 @@ PUBLIC_MODULES = {"__init__", "plot", "problem", "solution", "status"}
 # Each may import from its own line and those below it.
 FLOORS = [
     {"__init__"},
-    {"plot", "parts", "builders"},
+    {"plot", "parts"},
     {"frontends"},
     {"api"},
     {"runtime"},

@@ -1,56 +1,63 @@
-"""What each part and each departure from a paper buys, by changing one thing at a time.
+"""What the choices behind a default buy, by changing one option at a time.
 
-python -m bench.reliability.ablation curvilinear
-python -m bench.reliability.ablation gradient-flow --disguise moved --only monotone "no leaps"
-
-`variants.toml` has the changes. Each is made in a copy of the package.
+python -m bench.reliability.ablation hybrid --set quarter
+python -m bench.reliability.ablation gradient-flow --disguise moved --only "no negative curvature"
 """
 
 import argparse
 import functools
-import shutil
-import sys
-import tempfile
 from concurrent import futures
-from pathlib import Path
 
 import numpy as np
 
 from bench import jobs, tables
 from bench.reliability import counts
-from bench.reliability.variants import GROUPS, edited
 
 LARGEST = 32  # Variables and rows. One shared compilation serves them all.
 MAX_ITER = 300
 
+# The keywords of `solve`, as text. The first of a group is what the others are compared with.
+GROUPS = {
+    "gradient-flow": {
+        "as it is": "",
+        "no negative curvature": "method=GradientFlow(negative_curvature=False)",
+        "the pivoted factorisation": "linear_solver=Dense(pivoting=True)",
+    },
+    "curvilinear": {
+        "as it is": "method=Curvilinear()",
+        "no negative curvature": "method=Curvilinear(negative_curvature=False)",
+    },
+    "exact-penalty": {
+        "as it is": "method=ExactPenalty()",
+        "SR1": "method=ExactPenalty(), hessian=SR1()",
+    },
+    "hybrid": {
+        "as it is": "method=Hybrid()",
+        "TrustRegion": "method=TrustRegion()",
+        "no second-order correction": "method=Hybrid(second_order_correction=False)",
+        "finite differences": "method=Hybrid(), hessian=FiniteDifference()",
+        "BFGS": "method=Hybrid(), hessian=BFGS()",
+        "SR1": "method=Hybrid(), hessian=SR1()",
+        "L-BFGS": "method=Hybrid(), hessian=LBFGS()",
+    },
+    "penalty-barrier": {
+        "as it is": "method=PenaltyBarrier()",
+        "primal": "method=PenaltyBarrier(primal=True)",
+        "the pivoted factorisation": "method=PenaltyBarrier(), linear_solver=Dense()",
+    },
+}
 
-@functools.cache
-def _install(edits):
-    """Each variant has a worker of its own, which has not yet imported the package."""
-    folder = tempfile.TemporaryDirectory()
-    package = shutil.copytree(
-        jobs.ROOT / "jaxip", Path(folder.name, "jaxip"), ignore=shutil.ignore_patterns("*.pyc")
-    )
-    for path, text in edited(edits).items():
-        (package / path).write_text(text)
-    sys.path.insert(0, folder.name)
+
+def solve_variant(name, options, disguise):
     from bench.reliability import padded
 
-    assert Path(padded.jaxip.__file__).parent == package
     padded.SIZES[:] = [(LARGEST, LARGEST)]
-    return folder
-
-
-def solve_variant(name, edits, options, disguise):
-    _install(edits)
     return counts.solve(name, (), options, shared=True, disguise=disguise)
 
 
 def run(group, variant, names, disguise):
-    usual, changes = next(iter(GROUPS[group].values())), GROUPS[group][variant]
-    edits = tuple(map(tuple, changes.get("edits", ())))
-    options = " | ".join(f"dict({each.get('options', '')})" for each in (usual, changes))
-    work = [(name, edits, f"max_iter={MAX_ITER}, **{options}", disguise) for name in names]
+    options = f"max_iter={MAX_ITER}, {GROUPS[group][variant]}"
+    work = [(name, options, disguise) for name in names]
     return list(jobs.run(solve_variant, work, workers=1, keep_workers=True))
 
 

@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from jaxip.api import compilation, options
+from jaxip.api import checks, compilation, options
 from jaxip.api.assembly import LARGEST_ALWAYS_DENSE
 from jaxip.api.options import Choices
 from jaxip.api.sharing import Guess
@@ -96,9 +96,11 @@ def run(
     problem: Problem, x0: PyTree, args: tuple, choices: Choices, settings: Settings, guess: Guess
 ) -> Solution:
     prints = choices.logger.verbose
-    return compilation.run(
+    solution = compilation.run(
         problem, _single, x0, args, choices, settings, prints=prints, will_change=guess
     )
+    checks.report(problem, solution, args)
+    return solution
 
 
 def _data_of_a_small_problem(program: Program, part: str, value: Any) -> bool:

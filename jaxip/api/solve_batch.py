@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 
-from jaxip.api import chunks, compilation
+from jaxip.api import checks, chunks, compilation
 from jaxip.api.options import read
 from jaxip.engine import sensitivity
 from jaxip.engine.settings import Settings
@@ -22,7 +22,6 @@ from jaxip.jaxutil.loops import varying
 from jaxip.jaxutil.routine import Extras, Report
 from jaxip.jaxutil.staging import is_eager
 from jaxip.model import inputs
-from jaxip.model.inputs import Stack
 from jaxip.problem import Problem
 from jaxip.report import iteration_table
 from jaxip.report.progress_bar import Bar
@@ -77,8 +76,11 @@ def solve_batch(
 
     is_local = is_eager() and on_one_device and jax.default_backend() == "cpu"
     if is_local and total and settings.max_time is None and not (prints or choices.logger.length):
-        return chunks.solve(solve, marked, total)
-    return solve(marked, None)
+        solution = chunks.solve(solve, marked, total)
+    else:
+        solution = solve(marked, None)
+    checks.report(problem, solution, marked[1:])
+    return solution
 
 
 def _mark(operands: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, ...], int]:
@@ -98,7 +100,7 @@ def _mark(operands: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, ...
                 "Stack the instances in one array, and give None for what they share."
             )
         sizes[name] = np.shape(leaf)[axis]
-        return Stack(leaf, axis)
+        return inputs.stacked(leaf, axis)
 
     marked = jax.tree.map_with_path(mark, operands, axes)
     if len(set(sizes.values())) != 1:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxip.jaxutil.arrays import PyTree
+from jaxip.model import snapshots
 
 
 @jax.tree_util.register_dataclass
@@ -26,6 +27,37 @@ class Stack:
 
 def is_stack(node: Any) -> bool:
     return isinstance(node, Stack)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Keys:
+    """Random keys as their integers, which NumPy and every back end can move about."""
+
+    bits: Any
+    generator: Any = dataclasses.field(metadata={"static": True})
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(leaf: Any) -> Any:
+    refuse_mask(leaf)
+    return _Keys(jax.random.key_data(leaf), jax.random.key_impl(leaf)) if is_key(leaf) else leaf
+
+
+def refuse_mask(leaf: Any) -> None:
+    if isinstance(leaf, np.ma.MaskedArray):
+        raise ValueError(
+            "numpy masked arrays are not supported, since JAX has no masks. Pass `array.filled(0)` "
+            "and `array.mask` apart, and apply the mask with `jnp.where`."
+        )
+
+
+def stacked(leaf: Any, axis: int) -> PyTree:
+    """`leaf`, marked as holding one value per instance along `axis`."""
+    return jax.tree.map(lambda array: Stack(array, axis % np.ndim(leaf)), _plain(leaf))
 
 
 def is_array(leaf: Any) -> bool:
@@ -54,6 +86,7 @@ def as_point(x0: PyTree) -> PyTree:
     """`x0` with each list of numbers, nested or not, turned into an array."""
 
     def convert(node: Any) -> Any:
+        refuse_mask(node)
         if isinstance(node, np.matrix):
             return np.asarray(node)
         if not _is_number_list(node):
@@ -70,12 +103,13 @@ def precision(leaves: Sequence[Any]) -> np.dtype:
     """The float type in which to solve from a start with these leaves."""
     if not sum(np.size(leaf) for leaf in leaves):
         raise ValueError("`x0` holds no numbers. Pass a scalar, an array or a pytree of arrays.")
-    dtype = jnp.result_type(*leaves)
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*leaves)
     if jnp.issubdtype(dtype, jnp.complexfloating):
         raise TypeError("`x0` is complex. Pass its real and imaginary parts as real variables.")
     if not jnp.issubdtype(dtype, jnp.floating):
         return jnp.result_type(float)
-    return jnp.promote_types(dtype, jnp.float32)
+    return dtype if dtype.itemsize >= np.dtype(np.float32).itemsize else np.dtype(np.float32)
 
 
 class _Constant(NamedTuple):
@@ -83,10 +117,11 @@ class _Constant(NamedTuple):
 
     kind: type
     value: Any
+    contents: Hashable
 
 
 class _Mutable:
-    """A static leaf that cannot be hashed. It may have changed, so it equals no other."""
+    """A static leaf that cannot be hashed or seen into. It may change, so it equals no other."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -97,7 +132,8 @@ def _static(leaf: Any) -> _Constant | _Mutable:
         hash(leaf)
     except TypeError:
         return _Mutable(leaf)
-    return _Constant(type(leaf), leaf)
+    contents = snapshots.take(leaf)
+    return _Mutable(leaf) if contents is None else _Constant(type(leaf), leaf, contents)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,6 +142,8 @@ class Skeleton:
 
     structure: Any
     constants: tuple[_Constant | _Mutable | None, ...]
+    generators: tuple[Any, ...]
+    """For each traced leaf that holds the integers of random keys, their kind. Else `None`."""
 
     @property
     def immutable(self) -> bool:
@@ -113,7 +151,10 @@ class Skeleton:
 
     def fill(self, leaves: Sequence[Any], keep_constants: bool = True) -> PyTree:
         """The pytree with `leaves` put back, and its static leaves kept or set to `None`."""
-        supply = iter(leaves)
+        supply = (
+            leaf if generator is None else jax.random.wrap_key_data(leaf, impl=generator)
+            for leaf, generator in zip(leaves, self.generators, strict=True)
+        )
         return self.structure.unflatten(
             next(supply) if constant is None else constant.value if keep_constants else None
             for constant in self.constants
@@ -122,10 +163,15 @@ class Skeleton:
 
 def split(tree: PyTree, traced: Callable[[Any], bool] = is_numeric) -> tuple[list[Any], Skeleton]:
     """The leaves of `tree` that JAX should trace, and everything else."""
-    leaves, structure = jax.tree.flatten(tree, is_stack)
-    constants = tuple(None if traced(leaf) else _static(leaf) for leaf in leaves)
-    kept = [leaf for leaf, constant in zip(leaves, constants, strict=True) if constant is None]
-    return kept, Skeleton(structure, constants)
+    leaves, structure = jax.tree.flatten(tree, lambda node: isinstance(node, Stack | _Keys))
+    kept, constants, generators = [], [], []
+    for leaf in map(_plain, leaves):
+        leaf, generator = (leaf.bits, leaf.generator) if isinstance(leaf, _Keys) else (leaf, None)
+        constants.append(None if traced(leaf) else _static(leaf))
+        if constants[-1] is None:
+            kept.append(leaf)
+            generators.append(generator)
+    return kept, Skeleton(structure, tuple(constants), tuple(generators))
 
 
 def batch_axes(in_axes: Any, operands: tuple[PyTree, ...], wanted: str) -> PyTree:

@@ -1,5 +1,6 @@
 """Read `bounds` and `ineq_bounds` into flat vectors."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 from jaxip.jaxutil.arrays import PyTree
 from jaxip.jaxutil.shards import whole
 from jaxip.model import flat
-from jaxip.model.inputs import is_numeric
+from jaxip.model.inputs import is_numeric, refuse_mask
 from jaxip.report.messages import entry_name
 
 NO_LIMIT = 1e19  # Modelling tools write 1e20 for infinity.
@@ -22,6 +23,8 @@ def read(pair: Any, shapes: PyTree, name: str, subject: str, dtype: Any) -> Arra
     `name` is the argument that gave the pair, and `subject` is what it limits.
     """
     check_pair(pair, name)
+    jax.tree.map(refuse_mask, pair)
+    _warn_if_ambiguous(pair, shapes, name, subject)
     # Constant limits are read at once, so that crossed ones can raise.
     with jax.ensure_compile_time_eval():
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(pair))
@@ -52,6 +55,28 @@ def check_pair(pair: Any, name: str) -> None:
         raise ValueError(
             f"`{name}` must be a pair (lower, upper), or a function of the arguments that "
             "returns one. To convert a pair per entry, use `tuple(zip(*pairs))`."
+        )
+
+
+def _warn_if_ambiguous(pair: Any, shapes: PyTree, name: str, subject: str) -> None:
+    """SciPy takes a pair for each entry, which for two entries has the shape of our pair."""
+    if [leaf.shape for leaf in jax.tree.leaves(shapes)] not in ([(2,)], [(), ()]):
+        return
+    if isinstance(pair, np.ndarray):
+        pair = pair.tolist()
+    # A tuple of lists or of arrays is how (lower, upper) is written. Anything else may be SciPy's.
+    elif isinstance(pair, tuple) and not all(type(side) is tuple for side in pair):
+        return
+    if not all(type(side) in (tuple, list) and len(side) == 2 for side in pair):
+        return
+    (_, ours), (theirs, _) = pair
+    is_number = [isinstance(limit, int | float | np.number) for limit in (ours, theirs)]
+    if not (all(is_number) and ours == theirs):  # Else both readings agree.
+        warnings.warn(
+            f"`{name}={pair}` is ambiguous for the two entries of {subject}. It is read as "
+            "(lower, upper), and not as SciPy's pair (min, max) for each entry. Write "
+            "`([lower0, lower1], [upper0, upper1])` to say which you mean.",
+            stacklevel=2,
         )
 
 

@@ -14,7 +14,7 @@ from jaxip.jaxutil import closures, pinning, reversal, zeros
 from jaxip.jaxutil.arrays import PyTree, count, join
 from jaxip.jaxutil.loops import varying
 from jaxip.jaxutil.primitives import uses
-from jaxip.model import flat, limits, user_functions
+from jaxip.model import flat, isolation, limits, user_functions
 from jaxip.model.derivatives import Mode
 from jaxip.model.inputs import Skeleton, as_point
 from jaxip.model.sparsity import blocks
@@ -22,6 +22,7 @@ from jaxip.problem import Problem, SumOfSquares, Term
 from jaxip.solution import Pairs
 
 Parameters = Sequence[Array]
+HAS_CHECKS = "has checks"  # Noted in a problem's cache, once a trace has shown any.
 PAIR_LIMITS = Pairs(0, 0, None), Pairs(None, None, 0)
 
 
@@ -186,6 +187,9 @@ def trace(
 
     def convert(function: Callable[..., Array], *inputs: Array) -> Traced:
         closed = closures.trace(function, *inputs, *arguments)
+        if isolation.has_checks(closed):
+            problem._compiled[HAS_CHECKS] = True
+        closed = isolation.isolated(closed)
         closed = pinning.pin(closed) if inputs else closed  # Limits have no sparsity pattern.
         closed = zeros.exact_apart_from(closed, closed.jaxpr.invars[: len(inputs)][-1:])
         constants, positions = list(closed.consts), {}

@@ -32,7 +32,6 @@ def a_second_per_look(monkeypatch):
         )
 
 
-# A sort keeps the second off the tape.
 @pytest.mark.parametrize("problem", [VALLEY, Problem(lambda x: jnp.sort(valley(x)[None]))])
 def test_it_stops_at_the_best_point_and_can_go_on(problem):
     cut = solve(problem, START, max_time=5.5)

@@ -1,4 +1,6 @@
-"""Hock and Schittkowski's problem 71. The pickled `Problem` refers to these functions by name."""
+"""Hock and Schittkowski's problem 71, a line and a cart. Pickled problems name these functions."""
+
+import jax.numpy as jnp
 
 
 def objective(x, p):
@@ -11,3 +13,23 @@ def sphere(x, p):
 
 def volume(x, p):
     return p[0] - x.prod()
+
+
+def residuals(x, data):
+    return x[0] + x[1] * jnp.arange(len(data)) - data
+
+
+def dynamics(time, state, control, start):
+    return jnp.stack([state[1], control])
+
+
+def initial(start):
+    return start
+
+
+def effort(time, state, control, start):
+    return control**2
+
+
+def at_rest(state, start):
+    return state

@@ -1,7 +1,7 @@
-"""Write `recorded/` with the released jaxip, on the oldest JAX that it supports.
+"""Write a folder of `recorded/` with a released jaxip, on the oldest JAX that it supports.
 
     mkdir -p build/release && git archive 79597f2 jaxip | tar -x -C build/release
-    PYTHONPATH=build/release:. python -P -m tests.release.record
+    PYTHONPATH=build/release:. python -P -m tests.release.record 79597f2
 
 The files stand for what users already have, so a failing test is no reason to write them again.
 """
@@ -9,6 +9,7 @@ The files stand for what users already have, so a failing test is no reason to w
 import dataclasses
 import json
 import pickle
+import sys
 from pathlib import Path
 
 import jax
@@ -18,6 +19,7 @@ import jaxip
 from tests.release import interface, model
 
 RECORDED = Path(__file__).parent / "recorded"
+COMMITS = FIRST, SECOND = "79597f2", "3b37abc"
 START, P = np.array([1.0, 5, 5, 1]), np.array([25.0, 40])
 CUT_SHORT = 3  # Iterations.
 
@@ -54,9 +56,27 @@ def contents(value, path=""):
     return {k: v for name in parts for k, v in contents(parts[name], f"{path}.{name}").items()}
 
 
-def main():
-    if jaxip.solve.__module__ != "jaxip.single":
-        raise SystemExit("This is not the released jaxip.")
+def built():
+    """A problem from each builder, with its start and its arguments."""
+    fit = jaxip.LeastSquares(model.residuals, bounds=(None, 5.0))
+    cart = jaxip.OptimalControl(
+        model.dynamics,
+        model.effort,
+        steps=3,
+        duration=1.5,
+        initial=model.initial,
+        final=model.at_rest,
+        control_bounds=(-9.0, 9.0),
+    )
+    return {
+        "fit": (fit, np.zeros(2), np.array([1.0, 3.1, 4.9])),
+        "control": (cart, cart.guess(np.zeros(2), 0.0), np.array([1.0, 0])),
+    }
+
+
+def main(commit):
+    if Path(jaxip.__file__).parents[1] == Path(__file__).parents[2]:
+        raise SystemExit("This is not a released jaxip.")
     jax.config.update("jax_enable_x64", True)
     problem = jaxip.Problem(model.objective, model.sphere, model.volume, (1.0, 5.0), (None, 0.0))
     solutions = {
@@ -65,10 +85,14 @@ def main():
         "history": jaxip.solve(problem, START, P, max_iter=12, history=True),
         "batch": jaxip.solve_batch(problem, START, np.array([P, P + 1]), in_axes=(None, 0)),
     }
-    RECORDED.mkdir(exist_ok=True)
-    others = {"problem": problem, "status": list(jaxip.Status)}
+    exported = {name: getattr(jaxip, name) for name in jaxip.__all__ if name != "plot"}
+    others = {"problem": problem, "status": list(jaxip.Status), "exported": exported}
+    for name, call in ({} if commit == FIRST else built()).items():
+        others[f"{name}_problem"], solutions[name] = call[0], jaxip.solve(*call)
+    folder = RECORDED / commit
+    folder.mkdir(parents=True, exist_ok=True)
     for name, value in (solutions | others | {type(o).__name__: o for o in options()}).items():
-        (RECORDED / f"{name}.pickle").write_bytes(pickle.dumps(value))
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
     descriptions = {
         "interface": {path: interface.describe(path) for path in interface.public_names()},
         "solutions": {
@@ -78,8 +102,8 @@ def main():
     }
     for name, description in descriptions.items():
         text = json.dumps(description, indent=1, ensure_ascii=False)
-        (RECORDED / f"{name}.json").write_text(text + "\n", "utf-8")
+        (folder / f"{name}.json").write_text(text + "\n", "utf-8")
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1])

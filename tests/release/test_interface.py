@@ -12,18 +12,19 @@ import jaxip
 from jaxip.parts.protocol import Method, Plan, Step
 from tests.problems import close
 from tests.release import interface
-from tests.release.record import RECORDED
+from tests.release.record import COMMITS, FIRST, RECORDED
 
-RELEASED = json.loads((RECORDED / "interface.json").read_text("utf-8"))
+RELEASED = {c: json.loads((RECORDED / c / "interface.json").read_text("utf-8")) for c in COMMITS}
 
 
-@pytest.mark.parametrize("path", RELEASED)
-def test_nothing_released_has_changed(path):
-    assert interface.breaks(RELEASED[path], interface.describe(path)) == []
+@pytest.mark.parametrize("commit, path", [(c, path) for c in COMMITS for path in RELEASED[c]])
+def test_nothing_released_has_changed(commit, path):
+    assert interface.breaks(RELEASED[commit][path], interface.describe(path)) == []
 
 
 def test_every_released_name_is_still_exported():
-    assert {path.split(".")[1] for path in RELEASED} - {"parts", "solution"} <= set(jaxip.__all__)
+    names = {path.split(".")[1] for paths in RELEASED.values() for path in paths}
+    assert names - {"parts", "solution"} <= set(jaxip.__all__)
 
 
 @pytest.mark.parametrize(
@@ -42,7 +43,7 @@ def test_the_guard_allows_only_additions(monkeypatch, fields, defaults, allowed)
     changed.__new__.__defaults__ = defaults
     monkeypatch.setattr(jaxip.solution, "Multipliers", changed)
     path = "jaxip.solution.Multipliers"
-    assert (interface.breaks(RELEASED[path], interface.describe(path)) == []) == allowed
+    assert (interface.breaks(RELEASED[FIRST][path], interface.describe(path)) == []) == allowed
 
 
 @dataclasses.dataclass(frozen=True)
