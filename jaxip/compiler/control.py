@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from jaxip.compiler import carries, indexing
+from jaxip.compiler import carries, encodings, indexing
 from jaxip.compiler.arrays import FEW_VALUES, Array, Arrays, Value, is_known
 from jaxip.compiler.graph import Block, Cell, Control, Kind, Node
 from jaxip.compiler.ir import BOOL, INDEX
@@ -91,7 +91,7 @@ def cond(translator: Translator, equation: Equation, index: Value, *inputs: Valu
         return translator.call(cases[int(index)], inputs)
     works = [_work(case.jaxpr) for case in cases]
     lightest = works.index(min(works)) if min(works) <= LIGHT_BRANCH else None
-    results: list[Value] = [np.zeros(v.aval.shape, v.aval.dtype) for v in equation.outvars]
+    results: list[Value] = list(map(encodings.blank, equation.outvars))
     results = results if lightest is None else translator.call(cases[lightest], inputs)
     for number in set(range(len(cases))) - {lightest}:
         flag = arrays.compute("eq", index, number)
@@ -241,8 +241,7 @@ def _unrolled(
         outputs = translator.call(params["jaxpr"], [*constants, *carry, *(a[step] for a in slices)])
         carry, steps[step] = outputs[: len(carry)], outputs[len(carry) :]
     if not steps:
-        kinds = [var.aval for var in equation.outvars[len(carry) :]]
-        return [*carry, *(np.zeros(kind.shape, kind.dtype) for kind in kinds)]
+        return [*carry, *map(encodings.blank, equation.outvars[len(carry) :])]
     columns = zip(*(steps[step] for step in sorted(steps)), strict=True)
     return [*carry, *(arrays.move(lambda *a: [np.stack(a)], None, *c)[0] for c in columns)]
 

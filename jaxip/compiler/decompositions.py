@@ -9,19 +9,102 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxip.compiler import factorisations
+from jaxip.compiler.graph import Unsupported
+from jaxip.jaxutil import windows
+from jaxip.jaxutil.primitives import opened
+
 LARGEST_UNROLLED = 8  # Rows of a matrix whose pivots are chosen by selections, with no indexing.
 
 
 def _stackwise(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
-    """`function` of arrays of this `rank`, for any number of leading axes."""
+    """`function`, whose first array has this `rank`, for any number of leading axes."""
 
-    def mapped(array: Array, **params: Any) -> Any:
+    def mapped(*arrays: Array, **params: Any) -> Any:
         single = functools.partial(function, **params)
-        for _ in range(array.ndim - rank):
+        for _ in range(arrays[0].ndim - rank):
             single = jax.vmap(single)
-        return single(array)
+        return single(*arrays)
 
     return mapped
+
+
+def _reduce(*operands: Array, jaxpr: Any, dimensions: tuple[int, ...], **_: Any) -> list[Array]:
+    """With a function of the user's, on pairs of neighbours until one entry is left."""
+    arrays, starts = operands[: len(operands) // 2], operands[len(operands) // 2 :]
+    kept = [axis for axis in range(arrays[0].ndim) if axis not in dimensions]
+    shape = [arrays[0].shape[axis] for axis in kept]
+    combine = functools.partial(jax.core.eval_jaxpr, *opened(jaxpr))
+    for _axis in range(len(shape) + 1):
+        combine = jax.vmap(combine)
+    lines = [
+        jnp.vstack(
+            [
+                jnp.full((1, *shape, 1), start),
+                a.transpose(*dimensions, *kept).reshape(-1, *shape, 1),
+            ]
+        )[..., 0]
+        for a, start in zip(arrays, starts, strict=True)
+    ]
+    for _round in range((len(lines[0]) - 1).bit_length()):
+        even = len(lines[0]) // 2 * 2
+        pairs = combine(*(line[first:even:2] for first in (0, 1) for line in lines))
+        lines = [jnp.concatenate([a, line[even:]]) for a, line in zip(pairs, lines, strict=True)]
+    return [line[0] for line in lines]
+
+
+def _population_count(array: Array) -> Array:
+    """Neighbouring counts are added, in fields that double in width."""
+    bits, counts = 8 * array.dtype.itemsize, array.view(f"u{array.dtype.itemsize}")
+    for width in (1 << power for power in range(bits.bit_length() - 1)):
+        mask = counts.dtype.type((2**bits - 1) // (2**width + 1))
+        counts = (counts & mask) + (counts >> width & mask)
+    return counts.astype(array.dtype)
+
+
+def _leading_zeros(array: Array) -> Array:
+    for power in range((8 * array.dtype.itemsize).bit_length() - 1):
+        array |= lax.shift_right_logical(array, array.dtype.type(1 << power))
+    return _population_count(~array)
+
+
+def _reduce_precision(array: Array, exponent_bits: int, mantissa_bits: int) -> Array:
+    """Ties go to even. What the narrower exponent cannot hold becomes zero or infinite."""
+    kind, bits = jnp.finfo(array.dtype), array.view(f"u{array.dtype.itemsize}")
+    if (extra := int(kind.nmant) - mantissa_bits) > 0:
+        bits = (
+            (bits + bits.dtype.type(2 ** (extra - 1) - 1) + (bits >> extra & 1)) >> extra << extra
+        )
+    rounded, limit = bits.view(array.dtype), 2 ** (exponent_bits - 1)
+    if exponent_bits < kind.nexp:
+        size = jnp.where(abs(rounded) < 2.0 ** (2 - limit), 0, abs(rounded))
+        rounded = jnp.copysign(jnp.where(size >= 2.0**limit, np.inf, size), array)
+    return jnp.where(array != array, array, rounded)
+
+
+def _tridiagonal_solve(
+    below: Array, diagonal: Array, above: Array, sides: Array, **params: Any
+) -> Array:
+    """Elimination with partial pivoting. A row is its three entries and its right sides."""
+    if params.get("perturb_singular"):
+        raise Unsupported("the compiler has no rule for it on singular matrices")
+    rows = jnp.column_stack([below, diagonal, above.at[-1].set(0), sides])
+
+    def shifted(row: Array) -> Array:
+        return jnp.concatenate([row[1:3], jnp.zeros(1, row.dtype), row[3:]])
+
+    def eliminate(row: Array, following: Array) -> tuple[Array, Array]:
+        swap = abs(following[0]) > abs(row[0])
+        pivot, other = jnp.where(swap, following, row), jnp.where(swap, row, following)
+        return shifted(other - other[0] / pivot[0] * pivot), pivot
+
+    def substitute(later: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
+        found = (row[3:] - row[1] * later[0] - row[2] * later[1]) / row[0]
+        return (found, later[0]), found
+
+    last, upper = lax.scan(eliminate, shifted(rows[0]), rows[1:])
+    start = (jnp.zeros_like(sides[0]),) * 2
+    return lax.scan(substitute, start, jnp.vstack([upper, last]), reverse=True)[1]
 
 
 def _cumulative(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
@@ -140,8 +223,14 @@ def _top_k(array: Array, k: int, axis: int = -1, **_: Any) -> list[Array]:
 
 
 RULES: dict[str, Callable[..., Any]] = {
+    **windows.RULES,
+    **{
+        name: _stackwise(getattr(factorisations, name), 2)
+        for name in "eigh geqrf householder_product qr svd".split()
+    },
     "argmax": _position_of(jnp.max),
     "argmin": _position_of(jnp.min),
+    "clz": _leading_zeros,
     "cumlogsumexp": _cumulative(jnp.logaddexp),
     "cummax": _cumulative(lax.max),
     "cummin": _cumulative(lax.min),
@@ -149,6 +238,10 @@ RULES: dict[str, Callable[..., Any]] = {
     "cumsum": _cumulative(lax.add),
     "lu": _stackwise(_lu, 2),
     "lu_pivots_to_permutation": _stackwise(_permutation, 1),
+    "population_count": _population_count,
+    "reduce": _reduce,
+    "reduce_precision": _reduce_precision,
     "sort": _sort,
     "top_k": _top_k,
+    "tridiagonal_solve": _stackwise(_tridiagonal_solve, 1),
 }

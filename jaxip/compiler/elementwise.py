@@ -132,7 +132,7 @@ def _formula(formula: Callable[..., Node]) -> Rule:
 RULES: dict[str, Rule] = {
     **{name: plain(name) for name in operations.FUNCTIONS},
     **{name: plain(name) for name in "add and ceil eq floor le lt max min ne neg not".split()},
-    **{name: plain(name) for name in "or sqrt sub xor".split()},
+    **{name: plain(name) for name in "fma or sqrt sub xor".split()},
     **{f"{op}_to": _in_total_order(op) for op in ("eq", "le", "lt")},
     "abs": _abs,
     "add_any": plain("add"),

@@ -6,6 +6,7 @@ below +0. A conversion to an integer saturates, and takes NaN to zero.
 """
 
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,15 @@ def _divide(a: Any, b: Any) -> Any:
     return a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b
 
 
+@np.vectorize
+def _fused(a: Any, b: Any, c: Any) -> float:
+    """a b + c, with the product exact."""
+    twice_rounded = float(a) * float(b) + float(c)
+    if not (a and b and np.isfinite(twice_rounded)):
+        return twice_rounded
+    return float(Fraction(float(a)) * Fraction(float(b)) + Fraction(float(c)))
+
+
 def _shift_right(kind: str) -> Callable[..., Any]:
     def fold(a: Any, b: Any) -> Any:
         viewed = f"{kind}{a.dtype.itemsize}"
@@ -47,7 +57,8 @@ def convert(a: Any, dtype: np.dtype) -> Any:
 
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{n: getattr(np, n) for n in "cbrt cos cosh exp expm1 log log1p sin sinh tan tanh".split()},
+    **{n: getattr(np, n) for n in "cbrt cos cosh exp expm1 sin sinh tan tanh".split()},
+    **{n: getattr(np, n) for n in "log log1p log2".split()},
     **{f"a{n}": getattr(np, f"arc{n}") for n in "cos cosh sin sinh tan tan2 tanh".split()},
     "erf": special.erf,
     "erfc": special.erfc,
@@ -61,6 +72,7 @@ FOLDS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, f"bitwise_{name}") for name in "and not or xor".split()},
     "div": _divide,
     "eq": np.equal,
+    "fma": _fused,
     "le": np.less_equal,
     "lt": np.less,
     "max": _ordered(np.maximum, np.logical_and),

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxip.compiler import control, elementwise, indexing, matrices, reductions
+from jaxip.compiler import control, elementwise, encodings, indexing, matrices, reductions
 from jaxip.compiler.arrays import Value
 from jaxip.compiler.control import Translator
+from jaxip.compiler.graph import Unsupported
 from jaxip.jaxutil.primitives import MOVES, Equation
 
 Rule = Callable[..., Any]
 
-IDENTITIES = """copy device_put fence mesh_cast name pvary real reshard sharding_constraint
-    stop_gradient xla_metadata_value""".split()
+IDENTITIES = """copy device_put fence layout_constraint mesh_cast name pvary random_clone random_unwrap
+    random_wrap reshard sharding_constraint stop_gradient xla_metadata_value""".split()
 REDUCTIONS = {"prod": "mul", "sum": "add"} | {op: op for op in "and max min or xor".split()}
 
 
@@ -58,23 +59,38 @@ def _barrier(translator: Translator, _: Equation, *values: Value) -> list[Value]
     return [translator.arrays.packed(a) if a.size > control.MOST_SCALARS else a for a in values]
 
 
-RULES: dict[str, Rule] = {
+def _platform_index(_: Translator, equation: Equation) -> Value:
+    """The branch for a CPU, or else the default one."""
+    choices = equation.params["platforms"]
+    fitting = [number for number, names in enumerate(choices) if names is None or "cpu" in names]
+    if not fitting:
+        raise Unsupported("it has no branch for a CPU")
+    return np.asarray(fitting[0], equation.outvars[0].aval.dtype)
+
+
+# These do not look at the entries, and so take those of `encodings` too.
+ON_ANY_TYPE: dict[str, Rule] = {
     **dict.fromkeys(IDENTITIES, lambda _, __, *operands: list(operands)),
+    **dict.fromkeys(["empty", "empty2"], lambda _, equation: encodings.blank(*equation.outvars)),
+    "branch": control.branch,
+    "cond": control.cond,
+    "optimization_barrier": _barrier,
+    "scan": control.scan,
+    "while": control.while_loop,
+}
+RULES: dict[str, Rule] = {
+    **ON_ANY_TYPE,
     **dict.fromkeys(MOVES, _on_arrays(indexing.move)),
     **dict.fromkeys([*indexing.COMBINE, "scatter-sub"], _on_arrays(indexing.scatter)),
     **dict.fromkeys(elementwise.RULES, _elementwise),
     **{f"reduce_{name}": _reduce for name in REDUCTIONS},
     "bitcast_convert_type": _bitcast,
-    "branch": control.branch,
     "cholesky": _on_arrays(matrices.cholesky),
-    "cond": control.cond,
     "dot_general": _on_arrays(matrices.dot_general),
     "dynamic_slice": _on_arrays(indexing.dynamic_slice),
     "dynamic_update_slice": _on_arrays(indexing.dynamic_update_slice),
     "gather": _on_arrays(indexing.gather),
     "iota": _iota,
-    "optimization_barrier": _barrier,
-    "scan": control.scan,
+    "platform_index": _platform_index,
     "triangular_solve": _on_arrays(matrices.triangular_solve),
-    "while": control.while_loop,
 }

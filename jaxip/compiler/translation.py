@@ -8,14 +8,12 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
-from jaxip.compiler import control, decompositions, emission, ir, schedule
-from jaxip.compiler.arrays import Arrays, Value, is_known
+from jaxip.compiler import control, emission, encodings, expansions, ir, schedule
+from jaxip.compiler.arrays import Arrays, Value
 from jaxip.compiler.graph import Cell, Control, Node, Unsupported
-from jaxip.compiler.rules import RULES
-from jaxip.jaxutil import moves, zeros
-from jaxip.jaxutil.primitives import Equation, called, is_foldable, needed_equations, opened, traced
-
-TYPES = frozenset(map(np.dtype, "? f4 f8 i1 i2 i4 i8 u1 u2 u4 u8".split()))
+from jaxip.compiler.rules import ON_ANY_TYPE, RULES
+from jaxip.jaxutil import zeros
+from jaxip.jaxutil.primitives import Equation, called, needed_equations, opened, signature
 
 
 def translate(
@@ -29,8 +27,8 @@ def translate(
         sparse: Whether constant zeros act as in a sparse matrix, outside `zeros.exact`.
     """
     translator = _Translator(batched is not None, sparse)
-    arrays, kinds = translator.arrays, closed.in_avals
-    inputs = [arrays.fresh("input", _checked(kind).dtype, kind.size) for kind in kinds]
+    arrays, kinds = translator.arrays, list(map(encodings.kind_of, closed.in_avals))
+    inputs = [arrays.fresh("input", kind.dtype, kind.size) for kind in kinds]
 
     def given(node: Node, shape: tuple[int, ...], differs: bool) -> Value:
         if not node.size:
@@ -49,13 +47,6 @@ def translate(
         cell = Cell(whole, None, arrays.scattered(value, places) if value.size else [])
         outputs.append(arrays.fresh("output", value.dtype, value.size, (), cell))
     return emission.emit(schedule.plan(arrays, outputs), inputs, outputs)
-
-
-def _checked(kind: Any) -> Any:
-    dtype = getattr(kind, "dtype", None)
-    if not isinstance(dtype, np.dtype) or dtype not in TYPES:
-        raise Unsupported(f"it computes with the type {dtype or kind}")
-    return kind
 
 
 class _Translator:
@@ -82,14 +73,13 @@ class _Translator:
         """One array for each object, so that it is analysed once."""
         if isinstance(value, jax.core.Tracer):
             raise Unsupported("it closes over a traced value")
-        dtype = _checked(atom.aval).dtype
-        key = "constant", id(value), dtype
-        return self.arrays.once(key, lambda: (value, np.asarray(value, dtype)))[1]
+        key = "constant", id(value), atom.aval.dtype
+        return self.arrays.once(key, lambda: (value, encodings.encoded(value, atom.aval)))[1]
 
     def _equation(self, equation: Equation, inputs: list[Value]) -> list[Value]:
         arrays, was_sparse = self.arrays, self.arrays.sparse
         try:
-            kinds = [_checked(var.aval) for var in equation.outvars]
+            kinds = [encodings.kind_of(var.aval) for var in equation.outvars]
             if not (equation.effects or any(kind.size for kind in kinds)):
                 return [np.zeros(kind.shape, kind.dtype) for kind in kinds]
             arrays.sparse = was_sparse and not zeros.is_exact(equation)
@@ -103,15 +93,11 @@ class _Translator:
 
     def _by_rule(self, equation: Equation, inputs: list[Any]) -> Any:
         name = equation.primitive.name
-        if name in RULES:
+        if name in ON_ANY_TYPE or (name in RULES and not encodings.is_needed(equation)):
             return RULES[name](self, equation, *inputs)
         if call := called(equation, inputs):
             return self.call(*call)
-        if name in decompositions.RULES:
-            kinds = tuple(jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs)
-            function = functools.partial(decompositions.RULES[name], **equation.params)
-            key = name, kinds, tuple(equation.params.values())
-            return self.call(self.arrays.once(key, lambda: traced(function, kinds)), inputs)
-        if all(map(is_known, inputs)) and is_foldable(equation):
-            return moves.compute(equation, inputs)
-        raise Unsupported("the compiler has no rule for it")
+        if (results := expansions.folded(equation, inputs)) is not None:
+            return results
+        expand = functools.partial(expansions.expansion, equation)
+        return self.call(self.arrays.once(("expansion", signature(equation)), expand), inputs)
