@@ -88,6 +88,12 @@ class Algebra(Graph):
                 return self.constant(0, b.dtype)
             if b.attr == 1 or b.attr == -1:
                 return a if b.attr == 1 else self.apply("neg", a)
+        # As in XLA, a flag that is down masks even NaN.
+        for mask, other in ((a, b), (b, a)):
+            whole = mask.args[0] if mask.op == "read" else mask
+            if whole.op == "convert" and whole.args[0].dtype == BOOL:
+                flag = whole.args[0] if whole is mask else self.read(whole.args[0], mask.attr)
+                return self.apply("select", flag, other, self.constant(0, other.dtype))
         return self._negated("mul", a, b)
 
     def _div(self, a: Node, b: Node) -> Node | None:

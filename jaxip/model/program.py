@@ -191,7 +191,7 @@ def trace(
             problem._compiled[HAS_CHECKS] = True
         closed = isolation.isolated(closed)
         closed = pinning.pin(closed) if inputs else closed  # Limits have no sparsity pattern.
-        closed = zeros.exact_apart_from(closed, closed.jaxpr.invars[: len(inputs)][-1:])
+        closed = zeros.mark(closed, len(inputs))
         constants, positions = list(closed.consts), {}
         for position, constant in enumerate(constants):
             if isinstance(constant, jax.core.Tracer):

@@ -1,0 +1,199 @@
+"""Ways to run a function on a batch. Each takes the function and its stacked arguments."""
+
+import ctypes
+import functools
+import mmap
+import platform
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from jaxip.backends.native import rendering, target
+from jaxip.backends.native.target import Target
+from jaxip.compiler import ir
+from jaxip.compiler.translation import translate
+from jaxip.jaxutil.routine import Routine
+from jaxip.runtime.dispatch import Runner
+
+AVX2 = Target("x86_64-unknown-linux-gnu", "haswell", "+avx2,+fma")
+ARM64 = Target("aarch64-unknown-linux-gnu", "generic", "+neon")
+EMULATOR, LINKER = "qemu-aarch64-static", "aarch64-linux-gnu-gcc"
+GUARD = 2**24  # Bytes on either side of a buffer that cannot be read or written.
+CANARY = 0xA5
+ENTRY = """
+define void @entry(ptr %work, ptr %ports, ptr %constants, i64 %first, i64 %count) {
+  call fastcc void @run(ptr %work, ptr %ports, ptr %constants, i64 %first, i64 %count)
+  ret void
+}
+"""
+# It reads the work, the constants and the ports, each after its size, and writes the ports back.
+DRIVER = """
+#include <stdio.h>
+#include <stdlib.h>
+void entry(void *, void **, void *, long, long);
+int main(int argc, char **argv) {
+  long number = atol(argv[1]), count = atol(argv[2]), step = atol(argv[3]), sizes[number];
+  void *buffers[number];
+  for (long i = 0; i < number; i++) {
+    if (!fread(sizes + i, sizeof(long), 1, stdin)) return 1;
+    buffers[i] = aligned_alloc(64, sizes[i] / 64 * 64 + 64);
+    if (fread(buffers[i], 1, sizes[i], stdin) != sizes[i]) return 1;
+  }
+  for (long first = 0; first < count; first += step)
+    entry(buffers[0], buffers + 2, buffers[1], first, count);
+  for (long i = 2; i < number; i++) fwrite(buffers[i], 1, sizes[i], stdout);
+}
+"""
+
+
+def one_by_one(function, *batch):
+    results = [function(*row) for row in zip(*batch, strict=True)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
+def reference(function, *batch):
+    return one_by_one(jax.jit(function), *batch)
+
+
+def dispatched(backend, side_by_side, function, *batch):
+    """As a solve is run. Constant zeros then act as in a sparse matrix."""
+    routine = Routine.of_function(lambda row: function(*row), [array[0] for array in batch])
+    runner = Runner(backend, entries=1, calls_library=False)
+
+    def run(*row):
+        return runner.run(routine, list(row))
+
+    return jax.jit(jax.vmap(run))(*batch) if side_by_side else reference(run, *batch)
+
+
+def direct(processor, side_by_side, function, *batch, checked=False):
+    """The machine code alone, with rubbish in its memory. `None` is this machine's processor.
+
+    If it is `checked`, every address is compared with its buffer's size as the code runs.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*(array[0] for array in batch))
+    batched, count = [True] * len(batch), len(batch[0])
+    program = translate(closed, batched if side_by_side else None)
+    outputs = [_rubbish((count, *kind.shape), kind.dtype) for kind in closed.out_avals]
+    if checked:
+        program, outputs = _with_checks(program), [*outputs, np.zeros(count, bool)]
+    wide = any(array.dtype == np.float64 for array in outputs)
+    dtype, processor = np.dtype(np.float64 if wide else np.float32), processor or target.host()
+    code = rendering.render(program, processor, dtype, batched, side_by_side)
+    memory = [_rubbish((code.work,), np.uint8), np.frombuffer(code.constants, np.uint8)]
+    run = _emulated if processor is ARM64 else _guarded
+    ports = run(processor.object_code(code.text + ENTRY), [*memory, *batch, *outputs], code)
+    for given, left in zip(batch, ports, strict=False):
+        assert given.tobytes() == left.tobytes(), "It changed an input."
+    assert not (checked and ports.pop().any()), "An address lay outside its buffer."
+    return jax.tree.unflatten(jax.tree.structure(shapes), ports[len(batch) :])
+
+
+def _rubbish(shape, dtype):
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    return np.frombuffer(np.random.default_rng(0).bytes(size), dtype).reshape(shape)
+
+
+def _with_checks(program):
+    """`program`, with a last output that is raised if an address is out of range in any lane."""
+    fault = ir.Address(ir.Buffer(ir.Space.OUTPUT, ir.BOOL, 1))
+
+    def check(code, address):
+        place = ir.Literal(ir.INDEX, address.offset)
+        for term, stride in address.terms:
+            place = code("add", place, code("mul", code("convert", term, dtype=ir.INDEX), stride))
+        outside = code("or", code("lt", place, 0), code("le", address.buffer.size, place))
+        code.add(ir.Store(fault, outside, "or"))
+
+    def visit(statements):
+        code = ir.Builder()
+        for each in statements:
+            if address := getattr(each, "address", None):
+                assert address.terms or 0 <= address.offset < address.buffer.size
+                if address.terms:
+                    check(code, address)
+            for part in {"head", "body"}.intersection(dir(each)):
+                setattr(each, part, visit(getattr(each, part)))
+            code.add(each)
+        return code.body
+
+    return ir.Program(program.inputs, [*program.outputs, fault.buffer], visit(program.body))
+
+
+def _between_guards(array, at_end):
+    """A copy that touches a forbidden page at one end, and the canaries at its other."""
+    room = -(-array.nbytes // mmap.PAGESIZE) * mmap.PAGESIZE
+    pages = np.frombuffer(mmap.mmap(-1, room + 2 * GUARD), np.uint8)
+    for start in (0, GUARD + room):
+        address = ctypes.c_void_p(pages.ctypes.data + start)
+        assert ctypes.CDLL(None).mprotect(address, ctypes.c_size_t(GUARD), 0) == 0
+    inside = pages[GUARD : GUARD + room]
+    inside[:] = CANARY
+    parts = np.split(inside, [room - array.nbytes if at_end else array.nbytes])
+    own, canaries = parts[::-1] if at_end else parts
+    own[:] = np.frombuffer(array.tobytes(), np.uint8)
+    return own.view(array.dtype).reshape(array.shape), canaries
+
+
+def _guarded(object_code, arrays, code):
+    """Run it twice, so that each end of each buffer meets a guard."""
+    llvm, count, results = target.llvm(), len(arrays[2]), []
+    linker = llvm.create_lljit_compiler()
+    builder = llvm.JITLibraryBuilder().add_object_img(object_code).add_current_process()
+    library = builder.export_symbol("entry").link(linker, "tested")
+    entry = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 2)(library["entry"])
+    for at_end in (False, True):
+        copies, canaries = zip(*(_between_guards(a, at_end) for a in arrays), strict=True)
+        addresses = np.array([copy.ctypes.data for copy in copies], np.uintp)
+        for first in range(0, count, code.instances):
+            entry(int(addresses[0]), addresses[2:].ctypes.data, int(addresses[1]), first, count)
+        assert all(np.all(each == CANARY) for each in canaries), "It wrote outside a buffer."
+        results.append([copy.copy() for copy in copies[2:]])
+    assert all(a.tobytes() == b.tobytes() for a, b in zip(*results, strict=True))
+    return results[0]
+
+
+def _emulated(object_code, arrays, code):
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "code.o").write_bytes(object_code)
+        (folder / "main.c").write_text(DRIVER)
+        subprocess.run([LINKER, "-static", "main.c", "code.o", "-lm"], cwd=folder, check=True)
+        command = [EMULATOR, folder / "a.out", len(arrays), len(arrays[2]), code.instances]
+        given = b"".join(np.int64(array.nbytes).tobytes() + array.tobytes() for array in arrays)
+        written = subprocess.check_output(list(map(str, command)), input=given)
+    starts = np.cumsum([0] + [array.nbytes for array in arrays[2:]])
+    return [
+        np.frombuffer(written, array.dtype, array.size, start).reshape(array.shape)
+        for array, start in zip(arrays[2:], starts, strict=False)
+    ]
+
+
+def _has_avx2():
+    return platform.system() == "Linux" and "+avx2" in target.host().features.split(",")
+
+
+def _both_forms(name, run, first, *marks, **options):
+    return [
+        pytest.param(
+            functools.partial(run, first, together, **options), id=f"{name}-{form}", marks=marks
+        )
+        for form, together in (("single", False), ("lanes", True))
+    ]
+
+
+needs_avx2 = pytest.mark.skipif(not _has_avx2(), reason="It needs Linux on a processor with AVX2.")
+needs_emulator = pytest.mark.skipif(
+    not (shutil.which(EMULATOR) and shutil.which(LINKER)),
+    reason=f"It needs {EMULATOR} and {LINKER}.",
+)
+BACK_ENDS = _both_forms("native", dispatched, "native") + _both_forms("xla", dispatched, "xla")
+GUARDED = _both_forms("host", direct, None)
+CHECKED = _both_forms("checked", direct, None, checked=True)
+ON_AVX2 = _both_forms("avx2", direct, AVX2, needs_avx2)
+ON_ARM64 = _both_forms("arm64", direct, ARM64, needs_emulator)
