@@ -18,8 +18,18 @@ from jaxip.problem import Problem
 from jaxip.report import iteration_table, progress_bar
 from jaxip.runtime.deadline import relabelled
 from jaxip.runtime.dispatch import Runner
-from jaxip.solution import Solution
+from jaxip.solution import Solution, Stats
 from jaxip.status import Status
+
+
+class Point(NamedTuple):
+    """An iterate, in the user's units."""
+
+    x: np.ndarray
+    multipliers: np.ndarray
+    on_bounds: np.ndarray
+    """The multipliers of the bounds: upper less lower."""
+    stats: Stats
 
 
 class _Steps(NamedTuple):
@@ -33,12 +43,12 @@ class _Steps(NamedTuple):
 def solve(
     problem: Problem,
     x0: np.ndarray,
-    wants_more: Callable[[np.ndarray, int], bool],
+    wants_more: Callable[[Point], bool],
     choices: Choices,
     settings: Settings,
     will_change: Guess,
 ) -> Solution:
-    """What `jaxip.solve` gives for a vector, but ended once `wants_more(x, iteration)` fails."""
+    """What `jaxip.solve` gives for a vector, but ended once `wants_more` fails."""
     arrays, layout = compilation.split(x0, (), choices, trace_ints=True)
     shared, arrays = compilation.shared(problem, layout, arrays, will_change)
     _, parameters, first = compilation.trace(shared, layout, arrays)
@@ -58,14 +68,21 @@ def solve(
         state = steps.advance(out_of_time if late else instance, state)
         began = began or time.monotonic()  # The first step compiles.
         if state.stats.iterations > seen:
-            seen, units = int(state.stats.iterations), np.asarray(state.form.scales.variables)
-            if not wants_more(np.asarray(state.iterate.primal)[: x0.size] * units, seen):
+            seen = int(state.stats.iterations)
+            if not wants_more(_point(state, x0.size)):
                 state = state._replace(verdict=count(Status.MAX_ITERATIONS))
     solution = steps.finish(instance, state)
     if choices.logger.verbose:
         jax.effects_barrier()
         iteration_table.print_summary(solution)
     return solution
+
+
+def _point(state: Any, size: int) -> Point:
+    iterate, scales, stats = jax.device_get((state.iterate, state.form.scales, state.stats))
+    lower, upper = iterate.duals[:, :size] / (scales.objective * scales.variables)
+    multipliers = iterate.multipliers * scales.rows / scales.objective
+    return Point(iterate.primal[:size] * scales.variables, multipliers, upper - lower, stats)
 
 
 def _steps(

@@ -9,17 +9,17 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from jaxip.api import compilation, sharing, solve
+from jaxip.api import sharing, solve
 from jaxip.api.assembly import LARGEST_ALWAYS_DENSE
 from jaxip.api.options import NAMES, read
-from jaxip.frontends import callback_loop, scipy_problem
+from jaxip.frontends import callback_loop, scipy_problem, scipy_state
+from jaxip.frontends.callback_loop import Point
 from jaxip.frontends.scipy_order import also_in_scipy_order
 from jaxip.frontends.scipy_problem import warn
 from jaxip.jaxutil import closures
-from jaxip.jaxutil.arrays import scalar
-from jaxip.model import derivatives, flat
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.finite_difference import FiniteDifference
+from jaxip.model.hessians.limited_memory import LBFGS
 from jaxip.model.hessians.quasi_newton import BFGS, SR1
 from jaxip.model.program import Program
 from jaxip.problem import Problem
@@ -28,6 +28,8 @@ from jaxip.solution import Solution
 STOPPED_BY_CALLBACK = 99  # SciPy's status for it.
 DIFFERENCE_SCHEMES = ("2-point", "3-point", "cs")
 OPTION_NAMES = {"maxiter": "max_iter", "disp": "verbose"} | {name: name for name in NAMES}
+
+Describe = Callable[[Point], optimize.OptimizeResult]
 
 
 @also_in_scipy_order
@@ -49,9 +51,10 @@ def minimize(
 ) -> optimize.OptimizeResult:
     """Minimise `fun`, with the arguments of `scipy.optimize.minimize`, or as its `method=`.
 
-    The functions must be written with `jax.numpy`. The solve is in float64 whatever JAX's setting
-    is. Calls whose functions differ only in their numbers compile once. What cannot be honoured
-    gives an `OptimizeWarning`.
+    The functions must be written with `jax.numpy`, or call other code through `jax.pure_callback`,
+    whose derivative is then `jac` or else taken by differences. The solve is in float64 whatever
+    JAX's setting is. Calls whose functions differ only in their numbers compile once. What cannot
+    be honoured gives an `OptimizeWarning`.
 
     If the fourth positional argument is a method or its name, those after it are read in SciPy's
     order: `jac`, `hess`, `hessp`, `bounds`, `constraints`, `tol`, `callback`, `options`.
@@ -91,20 +94,24 @@ def minimize(
     given = {"method": method, "hessian": _hessian(hess, hessp), "tol": tol}
     chosen = _options(given | (options or {}) | more_options)
     with closures.in_float64(sharing.forget):
-        return _solve(
-            scipy_problem.problem(fun, jac, args, x0, bounds, constraints), x0, callback, chosen
-        )
+        sources = scipy_problem.Derivatives(x0, bounds)
+        problem = scipy_problem.problem(fun, jac, args, constraints, sources)
+        # As in SciPy: a Hessian from differences would cost a gradient for each variable.
+        is_dense = x0.size <= LARGEST_ALWAYS_DENSE and "linear_solver" not in chosen
+        usual = {} if sources.are_exact else {"hessian": BFGS() if is_dense else LBFGS()}
+        return _solve(problem, x0, callback, usual | chosen)
 
 
 def _solve(
     problem: Problem, x0: np.ndarray, callback: Callable[..., Any] | None, chosen: dict[str, Any]
 ) -> optimize.OptimizeResult:
     choices, settings = read(**chosen)
+    describe = functools.partial(scipy_state.describe, problem, choices, _may_change)
     if callback is None:
-        return _result(problem, solve.run(problem, x0, (), choices, settings, _may_change))
-    watcher = _Watcher(problem, callback)
+        return _result(describe, solve.run(problem, x0, (), choices, settings, _may_change))
+    watcher = _Watcher(describe, callback)
     solution = callback_loop.solve(problem, x0, watcher.wants_more, choices, settings, _may_change)
-    result = _result(problem, solution)
+    result = _result(describe, solution)
     if watcher.stopped:
         message = "`callback` raised `StopIteration`."
         result.update(success=False, status=STOPPED_BY_CALLBACK, message=message)
@@ -143,9 +150,8 @@ def _hessian(hess: Any, hessp: Any) -> Hessian | None:
 class _Watcher:
     """Calls a callback in whichever of SciPy's three ways its signature asks for."""
 
-    def __init__(self, problem: Problem, callback: Callable[..., Any]) -> None:
-        self.problem = problem
-        self.callback, self.stopped = callback, False
+    def __init__(self, describe: Describe, callback: Callable[..., Any]) -> None:
+        self.describe, self.callback, self.stopped = describe, callback, False
         try:
             parameters = dict(inspect.signature(callback).parameters)
         except ValueError:  # Some built-in functions have none.
@@ -154,61 +160,30 @@ class _Watcher:
         required = [p for p in parameters.values() if p.default is p.empty]
         self.takes_state = sum(p.kind <= p.POSITIONAL_OR_KEYWORD for p in required) == 2
 
-    def wants_more(self, x: np.ndarray, iteration: int) -> bool:
+    def wants_more(self, point: Point) -> bool:
         try:
             if self.by_name:
-                self.callback(intermediate_result=self.state(x, iteration))
+                self.callback(intermediate_result=self.describe(point))
             elif self.takes_state:
-                self.stopped = bool(self.callback(x, self.state(x, iteration)))
+                self.stopped = bool(self.callback(point.x, self.describe(point)))
             else:
-                self.callback(x)
+                self.callback(point.x)
         except StopIteration:
             self.stopped = True
         return not self.stopped
 
-    def state(self, x: np.ndarray, iteration: int) -> optimize.OptimizeResult:
-        """The fields of the result, and the same under the names that `trust-constr` gives them."""
-        value, gradient, rows, violation = _measure(self.problem, x)
-        state = optimize.OptimizeResult(
-            x=x, fun=float(value), jac=gradient, maxcv=float(violation), nit=iteration
-        )
-        state.update(grad=gradient, constr=rows, constr_violation=state.maxcv, niter=iteration)
-        return state
 
-
-def _measure(problem: Problem, x: Any) -> tuple[Any, ...]:
-    """The objective, its gradient, each constraint's values, and their largest violation."""
-    found = compilation.run(problem, _measure_traced, x, (), read()[0], will_change=_may_change)
-    return jax.tree.map(np.array, found)
-
-
-def _measure_traced(
-    problem: compilation.Traceable, layout: compilation.Layout, arrays: compilation.Arrays
-) -> tuple[Any, ...]:
-    program, parameters, (x, *_) = compilation.trace(problem, layout, arrays)
-    objective = functools.partial(program.objective, parameters)
-    value, gradient = derivatives.gradient(objective, x, scalar(1, x), program.objective.mode)
-    rows, limits = program.rows(parameters, x), program.limits(parameters)[:, x.size :]
-    violation = abs(rows - rows.clip(*limits)).max(initial=0.0)
-    return value, gradient, flat.unflatten(rows, program.shapes["ineq"]), violation
-
-
-def _result(problem: Problem, solution: Solution) -> optimize.OptimizeResult:
-    gradient = _measure(problem, np.asarray(solution.x))[1]
+def _result(describe: Describe, solution: Solution) -> optimize.OptimizeResult:
     solution = jax.tree.map(np.array, solution)
-    multipliers, iterations = solution.multipliers, int(solution.stats.iterations)
-    on_bounds = [] if problem.bounds is None else [multipliers.upper - multipliers.lower]
-    return optimize.OptimizeResult(
-        x=solution.x,
+    _, by_constraint, lower, upper = solution.multipliers
+    multipliers = np.concatenate([np.zeros(0), *by_constraint])
+    result = describe(Point(solution.x, multipliers, upper - lower, solution.stats))
+    result.update(
         fun=float(solution.objective),
-        jac=np.array(gradient),
         success=bool(solution.success),
         status=int(solution.status),
         message=solution.message,
-        nit=iterations,
-        nfev=int(solution.stats.evaluations),
-        njev=iterations + 1,
         maxcv=float(solution.residuals.feasibility),
-        v=multipliers.ineq + on_bounds,
         solution=solution,
     )
+    return result

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 from scipy import optimize, sparse
 
+from jaxip.frontends import differences
 from jaxip.jaxutil import closures
-from jaxip.model import user_functions
+from jaxip.model import limits, user_functions
 from jaxip.problem import Problem
 
 Function = Callable[[Array], Array]
@@ -39,22 +40,85 @@ def warn(text: str) -> None:
     warnings.warn(text, optimize.OptimizeWarning, stacklevel=depth + 1)
 
 
+class Derivatives:
+    """Gives each of a problem's functions the best derivative that is to be had."""
+
+    def __init__(self, x0: np.ndarray, bounds: Any) -> None:
+        self.x0, self.bounds = x0, _bounds(bounds, x0.size)
+        self.are_exact = True
+        """Whether none of the first two takes differences."""
+
+    def of(self, fun: Callable[..., Any], jac: Any, args: tuple, path: str) -> Function:
+        """`fun` as a vector, with `jac` as its derivative if that can be used.
+
+        `path` is a template that gives the user's name for either.
+        """
+
+        def value(x: Array) -> Array:
+            return jnp.ravel(jnp.asarray(user_functions.call(path.format("fun"), fun, x, *args)))
+
+        def traced(x: Array) -> Array:
+            return jnp.asarray(jac(x, *args), x.dtype).reshape(-1, x.size)
+
+        def on_host(x: Array) -> Array:
+            kind = jax.ShapeDtypeStruct((jax.eval_shape(value, x).size, x.size), x.dtype)
+            return jax.pure_callback(functools.partial(_dense, jac, args, kind), kind, x)
+
+        # This traces `fun` first, since a fault in it is not the derivative's.
+        is_opaque = differences.are_needed(value, self.x0)
+        if not callable(jac):
+            return self._by_differences(value) if is_opaque else value
+        jacobian: Function = traced
+        try:
+            closures.trace(traced, self.x0)
+        except Exception as error:  # NumPy code fails on a tracer in many ways.
+            if not is_opaque:
+                warn(
+                    f"`{path.format('jac')}` is not used, because JAX cannot trace it to a dense "
+                    f"array with a column per variable ({type(error).__name__}). JAX "
+                    "differentiates the function itself, so leave it out."
+                )
+                return value
+            jacobian = on_host
+        if differences.are_needed(jacobian, self.x0):
+            jacobian = self._by_differences(jacobian)
+        one_by_one = jax.custom_batching.sequential_vmap(value) if is_opaque else value
+        with_jacobian = jax.custom_jvp(lambda x: one_by_one(x).astype(x.dtype))
+        with_jacobian.defjvps(lambda change, _, x: jacobian(x) @ change)
+        return with_jacobian
+
+    def _by_differences(self, function: Function) -> Function:
+        self.are_exact, x0 = False, self.x0
+        shape, pair = jax.ShapeDtypeStruct(x0.shape, x0.dtype), self.bounds or (None, None)
+        bounds = np.asarray(limits.read(pair, shape, "bounds", "x", x0.dtype))
+        return differences.differentiable(function, x0, bounds)
+
+
+def _dense(jac: Callable[..., Any], args: tuple, kind: Any, x: Any) -> np.ndarray:
+    matrix = jac(np.array(x), *args)
+    matrix = matrix.toarray() if sparse.issparse(matrix) else matrix
+    return np.asarray(matrix, kind.dtype).reshape(kind.shape)
+
+
 def problem(
-    fun: Callable[..., Any], jac: Any, args: tuple, x0: np.ndarray, bounds: Any, constraints: Any
+    fun: Callable[..., Any], jac: Any, args: tuple, constraints: Any, derivatives: Derivatives
 ) -> Problem:
     """Each constraint becomes one entry of `ineq`, an equality as one with equal limits."""
+    objective = _objective(fun, jac, args, derivatives)
     if isinstance(constraints, dict | str) or not isinstance(constraints, Iterable):
         constraints = [] if constraints is None else [constraints]
-    rows = [_rows(each, x0, f"constraints[{i}]") for i, each in enumerate(constraints)]
+    rows = [_rows(each, derivatives, f"constraints[{i}]") for i, each in enumerate(constraints)]
     return Problem(
-        _objective(fun, jac, args, x0),
+        objective,
         ineq=lambda x: [each.function(x) for each in rows],
-        bounds=_bounds(bounds, x0.size),
+        bounds=derivatives.bounds,
         ineq_bounds=([each.lower for each in rows], [each.upper for each in rows]),
     )
 
 
-def _objective(fun: Callable[..., Any], jac: Any, args: tuple, x0: np.ndarray) -> Function:
+def _objective(
+    fun: Callable[..., Any], jac: Any, args: tuple, derivatives: Derivatives
+) -> Function:
     if not callable(fun):
         raise TypeError(f"`fun` must be a function fun(x, *args), not {type(fun).__name__}.")
     # As a `method=`, we get `jac=True` wrapped in a NumPy cache, which JAX cannot trace.
@@ -62,10 +126,11 @@ def _objective(fun: Callable[..., Any], jac: Any, args: tuple, x0: np.ndarray) -
         fun, jac = vars(fun)["fun"], True
     if jac is True:
         both = functools.partial(_value_and_gradient, fun, args)
-        return _function(lambda x: both(x)[0], lambda x: both(x)[1], (), x0, "{}")
-    if jac and not callable(jac):
+        return derivatives.of(lambda x: both(x)[0], lambda x: both(x)[1], (), "{}")
+    objective = derivatives.of(fun, jac, args, "{}")
+    if jac and not callable(jac) and derivatives.are_exact:
         warn(f"`jac={jac!r}` is not used: JAX gives exact derivatives. Leave it out.")
-    return _function(fun, jac, args, x0, "{}")
+    return objective
 
 
 def _value_and_gradient(fun: Callable[..., Any], args: tuple, x: Array) -> Any:
@@ -73,37 +138,6 @@ def _value_and_gradient(fun: Callable[..., Any], args: tuple, x: Array) -> Any:
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ValueError("With `jac=True`, `fun` must return (value, gradient). Leave `jac` out.")
     return pair
-
-
-def _function(
-    fun: Callable[..., Any], jac: Any, args: tuple, x0: np.ndarray, path: str
-) -> Function:
-    """`fun` as a vector, with `jac` as its derivative if JAX can trace that.
-
-    `path` is a template that gives the user's name for either.
-    """
-
-    def value(x: Array) -> Array:
-        return jnp.ravel(jnp.asarray(user_functions.call(path.format("fun"), fun, x, *args)))
-
-    def jacobian(x: Array) -> Array:
-        return jnp.asarray(jac(x, *args), x.dtype).reshape(-1, x.size)
-
-    if not callable(jac):
-        return value
-    closures.trace(value, x0)  # A fault in `fun` is not the derivative's.
-    try:
-        closures.trace(jacobian, x0)
-    except Exception as error:  # NumPy code fails on a tracer in many ways.
-        warn(
-            f"`{path.format('jac')}` is not used, because JAX cannot trace it to a dense array "
-            f"with a column per variable ({type(error).__name__}). JAX differentiates the "
-            "function itself, so leave it out."
-        )
-        return value
-    with_jacobian = jax.custom_jvp(value)
-    with_jacobian.defjvps(lambda change, _, x: jacobian(x) @ change)
-    return with_jacobian
 
 
 def _bounds(bounds: Any, size: int) -> tuple[Any, Any] | None:
@@ -129,9 +163,9 @@ def _is_pair(pair: Any) -> bool:
         return False
 
 
-def _rows(constraint: Any, x0: np.ndarray, name: str) -> Rows:
+def _rows(constraint: Any, derivatives: Derivatives, name: str) -> Rows:
     if isinstance(constraint, dict):
-        return _dict_rows(constraint, x0, name)
+        return _dict_rows(constraint, derivatives, name)
     if not isinstance(constraint, optimize.LinearConstraint | optimize.NonlinearConstraint):
         raise TypeError(
             f"`{name}` must be a dict, a LinearConstraint or a NonlinearConstraint, not "
@@ -143,21 +177,21 @@ def _rows(constraint: Any, x0: np.ndarray, name: str) -> Rows:
             "the objective only inside the inequalities that hold at `x0`."
         )
     if isinstance(constraint, optimize.LinearConstraint):
-        return Rows(_product(constraint.A, x0.size, name), constraint.lb, constraint.ub)
+        return Rows(_product(constraint.A, derivatives.x0.size, name), constraint.lb, constraint.ub)
     if callable(constraint.hess):
         warn(f"`{name}.hess` is not used: JAX gives exact second derivatives. Leave it out.")
-    function = _function(constraint.fun, constraint.jac, (), x0, name + ".{}")
+    function = derivatives.of(constraint.fun, constraint.jac, (), name + ".{}")
     return Rows(function, constraint.lb, constraint.ub)
 
 
-def _dict_rows(constraint: dict[str, Any], x0: np.ndarray, name: str) -> Rows:
+def _dict_rows(constraint: dict[str, Any], derivatives: Derivatives, name: str) -> Rows:
     kind = str(constraint.get("type")).lower()
     if kind not in DICT_LIMITS or not callable(constraint.get("fun")):
         raise ValueError(f"`{name}` needs a 'type', 'eq' or 'ineq', and a function as 'fun'.")
     if unknown := set(constraint) - DICT_KEYS:
         warn(f"`{name}` has keys that are not used: {', '.join(sorted(unknown))}.")
     fun, jac, args = constraint["fun"], constraint.get("jac"), constraint.get("args", ())
-    return Rows(_function(fun, jac, args, x0, name + "['{}']"), *DICT_LIMITS[kind])
+    return Rows(derivatives.of(fun, jac, args, name + "['{}']"), *DICT_LIMITS[kind])
 
 
 def _product(matrix: Any, size: int, name: str) -> Function:

@@ -210,7 +210,8 @@ class Transcription:
 
 
 def as_floats(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, 1.0)), as_point(tree))
+    with jax.numpy_dtype_promotion("standard"):
+        return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a, 1.0)), as_point(tree))
 
 
 def _each(function: Function, inputs: Trajectory, args: tuple[PyTree, ...]) -> PyTree:

@@ -38,6 +38,17 @@ def dicts(xp):
     ]
 
 
+def unconstrained(fun, jac, x0, bounds=None):
+    return scipy_problem.problem(fun, jac, (), None, scipy_problem.Derivatives(x0, bounds))
+
+
+def on_host(function, shape=(), dtype=float):
+    kind = jax.ShapeDtypeStruct(shape, dtype)
+    return lambda x: jax.pure_callback(
+        lambda x: np.asarray(function(np.asarray(x)), dtype), kind, x
+    )
+
+
 @pytest.fixture(scope="module")
 def expected():
     return optimize.minimize(
@@ -141,6 +152,72 @@ def test_scipys_order_of_arguments_with_a_callback_of_two(expected):
     assert [state.nit for state in states] == list(range(1, result.nit + 1))
     close(states[-1].jac, result.jac)
     assert states[0].constr_violation >= 0 and states[-1].constr_violation <= 1e-9
+    for state in *states, result:
+        a, b, on_bounds = state.v
+        rows = -np.array([[1, 2], [2 * state.x[0], 1], [2 * state.x[0], -1]])
+        residual = optimize.rosen_der(state.x) + a @ rows + b * [2, 1] + on_bounds
+        close(state.lagrangian_grad, residual)
+        assert state.optimality == abs(state.lagrangian_grad).max()
+        assert state.nfev >= state.njev == state.nit + 1 and state.constr_nfev == [state.nfev] * 2
+        assert state.nhev == 0
+    assert states[0].optimality > 1e-2 and states[-1].optimality < 1e-6
+    jax.tree.map(close, states[-1].v, result.v)
+
+
+def test_the_state_has_the_multipliers_of_active_and_of_fixed_bounds():
+    states = []
+    jaxip.minimize(
+        lambda x: 1e4 * (x[0] - 300) ** 2 + 3 * x[1],
+        [50, 2],
+        bounds=[(None, 100), (2, 2)],
+        callback=lambda intermediate_result: states.append(intermediate_result),
+    )
+    np.testing.assert_allclose(states[-1].v, [[4e6, -3]], 1e-6)
+    assert states[-1].nhev > 0
+
+
+def test_callbacks_without_derivatives_get_differences_within_the_bounds(expected):
+    def within(x):
+        assert x.dtype == float and np.all(BOX.residual(x) >= np.zeros(1))
+        return optimize.rosen(x)
+
+    constraints = [
+        LinearConstraint(MATRIX, *LINEAR_LIMITS),
+        NonlinearConstraint(on_host(curved, (2,)), -np.inf, 1),
+    ]
+    result = jaxip.minimize(on_host(within), START, (), BOX, constraints, jac="2-point")
+    assert result.success and result.nhev == 0
+    close(result.x, expected.x)
+
+
+@pytest.mark.parametrize(
+    "fun, jac, tolerance",
+    [
+        (on_host(optimize.rosen), None, 1e-6),
+        (on_host(optimize.rosen, dtype=np.float32), None, 1e-1),
+        (on_host(optimize.rosen), optimize.rosen_der, 0),
+        (on_host(optimize.rosen), on_host(optimize.rosen_der, (3,)), 0),
+        (lambda x: (on_host(optimize.rosen)(x), on_host(optimize.rosen_der, (3,))(x)), True, 0),
+    ],
+    ids=["differences", "float32", "NumPy's jac", "a callback as jac", "both at once"],
+)
+def test_a_callback_has_derivatives_on_and_between_the_bounds(fun, jac, tolerance):
+    x = np.array([0.0, 0.3, 1])
+    with jax.enable_x64():
+        objective = unconstrained(fun, jac, x, Bounds(0, 1)).objective
+        gradient = jax.grad(lambda x: objective(x)[0])
+        slopes, curvature = jax.jit(lambda x: (jax.vmap(gradient)(x), jax.jacfwd(gradient)(x[0])))(
+            x[None]
+        )
+    np.testing.assert_allclose(slopes[0], optimize.rosen_der(x), atol=tolerance)
+    np.testing.assert_allclose(curvature, optimize.rosen_hess(x), atol=1e-2 + 100 * tolerance)
+
+
+def test_a_callback_that_x_does_not_reach_needs_no_differences():
+    x = np.ones(2, np.float32)
+    derivatives = scipy_problem.Derivatives(x, None)
+    derivatives.of(lambda x: x * on_host(np.sqrt, dtype=x.dtype)(2.0), None, (), "{}")
+    assert derivatives.are_exact
 
 
 @pytest.mark.parametrize(
@@ -181,15 +258,13 @@ def test_an_argument_given_twice_is_named():
 def test_a_jac_that_cannot_be_traced_warns_and_is_replaced(jac):
     x = np.array([0.5, 0.25], np.float32)
     with pytest.warns(OptimizeWarning, match="`jac` is not used"):
-        problem = scipy_problem.problem(lambda x: x @ x, jac, (), x, None, None)
+        problem = unconstrained(lambda x: x @ x, jac, x)
     close(jax.jacobian(problem.objective)(x)[0], 2 * x)
 
 
 def test_a_given_gradient_is_the_one_used():
     x = np.array([0.5, 0.25], np.float32)
-    problem = scipy_problem.problem(
-        lambda x: jax.lax.stop_gradient(x @ x), lambda x: 2 * x, (), x, None, None
-    )
+    problem = unconstrained(lambda x: jax.lax.stop_gradient(x @ x), lambda x: 2 * x, x)
     close(jax.hessian(problem.objective)(x)[0], 2 * np.eye(2))
 
 
