@@ -16,7 +16,7 @@ endif
 PYTHON ?= python3
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-unflagged lint notebooks bench
+.PHONY: demo test test-version test-unflagged lint notebooks bench
 
 demo: $(VENV)/.base
 	$(BIN)/python notebooks/demo.py
@@ -26,6 +26,14 @@ test: $(VENV)/.test
 	@$(BIN)/python -c "import jax; print('JAX', jax.__version__)"
 	JAXIP_TEST_UNFLAGGED=1 $(PYTEST) tests/unflagged
 	$(PYTEST)
+
+# Only what depends on the version of JAX: whatever reads a jaxpr, and JAX's own conventions.
+test-version: $(VENV)/.test
+	@$(BIN)/python -c "import jax; print('JAX', jax.__version__)"
+	JAXIP_TEST_UNFLAGGED=1 $(PYTEST) tests/unflagged -k "fence or gradients"
+	$(PYTEST) tests/compiler tests/jaxutil tests/model tests/release/test_pickles.py \
+		tests/api/test_arguments.py tests/api/test_conventions.py tests/api/test_precisions.py \
+		tests/backends/test_lanes.py tests/runtime/test_custom_rules.py
 
 # Every test with no XLA flag, which compiles for much longer.
 test-unflagged: $(VENV)/.test

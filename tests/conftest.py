@@ -1,5 +1,6 @@
 import gc
 import os
+import tempfile
 from importlib import metadata
 
 HAS_OLDER_EMITTER = metadata.version("jaxlib").startswith("0.10.")
@@ -18,6 +19,11 @@ else:
     collect_ignore = ["unflagged"]
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
 os.environ["MPLBACKEND"] = "agg"
+
+# A run starts with an empty cache, and leaves the user's alone. Its workers share it.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    CACHE = tempfile.TemporaryDirectory(prefix="jaxip-tests-")
+    os.environ["JAXIP_CACHE_DIR"] = CACHE.name
 
 # Tracing makes millions of objects, and each full collection visits all that earlier tests keep.
 gc.set_threshold(200_000, 50, 100)
