@@ -152,7 +152,7 @@ class _Batch:
 
 
 def _size(stacked: compilation.Arrays, flags: compilation.Arrays) -> int:
-    return len(next(itertools.compress(jax.tree.leaves(stacked), jax.tree.leaves(flags))))
+    return next(itertools.compress(jax.tree.leaves(stacked), jax.tree.leaves(flags))).shape[0]
 
 
 def _reporter(total: int, mesh: Mesh | AbstractMesh | None) -> Report:

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxip.engine import second_order
 from jaxip.engine.driver import Driver, Instance
@@ -52,7 +51,7 @@ def differentiable(run: Callable[[Instance], Outcome], push: Push) -> Callable[[
             matters = matters._replace(settings=matters.settings._replace(smoothing=True))
         pairs = zip(jax.tree.leaves(tangent), jax.tree.leaves(matters), strict=True)
         moving = {i: leaf for i, (leaf, counts) in enumerate(pairs) if counts and _moves(leaf)}
-        still = jax.tree.map(_zero_tangent, outcome)
+        still = zero_from_primal(outcome, symbolic_zeros=True)
         return outcome, still._replace(answer=push(instance, outcome, moving)) if moving else still
 
     solve.defjvp(in_full_precision(rule), symbolic_zeros=True)
@@ -61,12 +60,6 @@ def differentiable(run: Callable[[Instance], Outcome], push: Push) -> Callable[[
 
 def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-
-
-def _zero_tangent(value: Array) -> Any:
-    if jnp.issubdtype(value.dtype, jnp.inexact):
-        return jnp.zeros_like(value)
-    return np.zeros(value.shape, jax.dtypes.float0)
 
 
 class Anchor(NamedTuple):

@@ -22,20 +22,22 @@ def in_chunks(
     tangents: Tangents,
 ) -> Answer:
     """`rule` for every instance. `batched` flags the leaves that lead with the instances."""
-    total = len(outcomes.status)
+    total = outcomes.status.shape[0]
     if not total:
         return outcomes.answer
     flags = jax.tree.leaves(batched)
     inputs = instances, outcomes, tangents
     wide = jax.tree.broadcast((batched, True, {i: flags[i] for i in tangents}), inputs)
-    padding = -total % width
+    # `jax.export` cannot cut a batch of symbolic size.
+    chunks, width = (-(-total // width), width) if isinstance(total, int) else (1, total)
+    padding = chunks * width - total
 
     def cut(leaf: Array, is_wide: bool) -> Array | None:
         if not is_wide:
             return None
         # Copies of a real instance fill the last chunk, and their results are dropped.
         filled = join([leaf, jnp.repeat(leaf[:1], padding, axis=0)])
-        return jnp.moveaxis(filled.reshape(len(filled) // width, width, *leaf.shape[1:]), 1, -1)
+        return jnp.moveaxis(filled.reshape(chunks, width, *leaf.shape[1:]), 1, -1)
 
     # Reverse mode evaluates each chunk when it needs to, and so keeps nothing of it.
     @jax.checkpoint

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
 from jaxip.jaxutil import branches
-from jaxip.jaxutil.arrays import PyTree, select
+from jaxip.jaxutil.arrays import PyTree, count, select
 from jaxip.jaxutil.loops import varying, while_loop
 from jaxip.jaxutil.primitives import (
     ELEMENTWISE,
@@ -194,7 +194,7 @@ class Lanes(NamedTuple):
         flag, operands, otherwise = branches.split(inputs, body.jaxpr)
         taking, kept = self.live & self.spread(flag), list(map(self.spread, otherwise))
         if params["patient"]:
-            taking = jnp.where(jnp.sum(taking) > self.threshold, taking, self.live)
+            taking = jnp.where(count(jnp.sum(taking)) > self.threshold, taking, self.live)
 
         def merge() -> list[Array]:
             fresh = map(self.spread, self.only(taking).evaluate(body, operands))

@@ -24,7 +24,8 @@ class Memory(NamedTuple):
 
     def matrix(self) -> LowRank:
         overlaps = self.steps @ self.changes.T
-        lower, unused = jnp.tril(overlaps, -1), jnp.diag(~jnp.any(self.steps != 0, axis=1))
+        lower = jnp.tril(overlaps, -1)
+        unused = jnp.diag(jnp.all(self.steps == 0, axis=1).astype(lower.dtype))
         middle = jnp.block(
             [
                 [self.size * self.steps @ self.steps.T + unused, lower],
