@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from jaxip.compiler import carries, encodings, indexing
+from jaxip.compiler import carries, encodings, indexing, reductions
 from jaxip.compiler.arrays import FEW_VALUES, Array, Arrays, Value, is_known
 from jaxip.compiler.graph import Block, Cell, Control, Kind, Node
 from jaxip.compiler.ir import BOOL, INDEX
@@ -181,12 +181,21 @@ def while_loop(translator: Translator, equation: Equation, *inputs: Value) -> li
     arrays, params = translator.arrays, equation.params
     tests, steps = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     test, body = params["cond_jaxpr"], params["body_jaxpr"]
+    shape = test.out_avals[0].shape
 
     def wanted(carry: Sequence[Value]) -> Value:
-        return translator.call(test, [*inputs[:tests], *carry])[0]
+        (flags,) = translator.call(test, [*inputs[:tests], *carry])
+        return reductions.along(arrays, "or", flags, range(len(shape))) if shape else flags
 
     def trip(carry: Sequence[Value]) -> list[Value]:
-        return translator.call(body, [*inputs[tests:steps], *carry])
+        following = translator.call(body, [*inputs[tests:steps], *carry])
+        if not shape:
+            return following
+        # Under `vmap` each row of the carry has a flag, and stays as it is once that is down.
+        (flags,) = translator.call(test, [*inputs[:tests], *carry])
+        rows = [flags.reshape(shape + (1,) * (len(old.shape) - len(shape))) for old in carry]
+        triples = zip(rows, following, carry, strict=True)
+        return [_chosen(arrays, row, [new], [old])[0] for row, new, old in triples]
 
     at_first = None if test.effects else wanted(inputs[steps:])
     if isinstance(at_first, np.ndarray) and not at_first:

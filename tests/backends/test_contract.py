@@ -1,21 +1,18 @@
-"""A tape gives what XLA gives, for one instance and for many."""
+"""Both back ends give what JAX gives, for one instance and for many."""
 
 import functools
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 from jax.scipy import linalg, special
-from jaxip.jaxutil.tape import recording
 
 from jaxip.jaxutil.branches import rarely, unless_postponed
 from jaxip.jaxutil.routine import Routine
-from jaxip.runtime.dispatch import Runner
+from tests.backends import ways
 
-RUNNER = Runner(entries=1, calls_library=False)
 INDEX = np.array([2, 0, 2])
 SHAPE = (3, 4)
 
@@ -39,6 +36,43 @@ def at_least_one_trip(a):
         return value / 2, lax.cond(value > 1, jnp.sin, jnp.cos, value), value > 0.3
 
     return lax.while_loop(lambda carry: carry[2], trip, (5 * a[0, 0] ** 2, 0.0, True))
+
+
+def mapped_loop(a):
+    def doubled(row):
+        return lax.while_loop(
+            lambda c: c[0] < 9, lambda c: (2 * c[0], c[1] + row), (0.1 + row[0] ** 2, row)
+        )
+
+    return jax.vmap(doubled)(a), jax.vmap(jax.vmap(doubled))(jnp.tile(a[..., None], 9))
+
+
+def rare_branches_in_a_loop(a):
+    """They see the values from before the trip."""
+
+    def trip(carry):
+        number, u, v = carry
+        first = rarely(u[0] > 1, lambda: (v, u - 1), (u + v / 3, v * 0.9))
+        return number + 1, *rarely(v[1] < -1, lambda: (u * v, -first[0]), first)
+
+    return lax.while_loop(lambda carry: carry[0] < 3 + a[2, 0], trip, (0.0, a[0], a[1]))
+
+
+def stores_after_a_rare_branch(a):
+    def trip(carry):
+        number, u, v, kept = carry
+        seldom = (number == 2) & (u[0] > 0)
+        moved = rarely(seldom, lambda: rarely(v[0] > 0, lambda: (kept, u), (v, v)), (u, kept))
+        u, kept = jax.tree.map(lambda a, b: jnp.where(v[1] > -1, a, b), moved, (v, kept))
+        return number + 1, jnp.where(seldom, -u, u + 0.1), v / 2 - u / 4, kept
+
+    return lax.while_loop(lambda carry: carry[0] < 5 + a[2, 0], trip, (0.0, *a))
+
+
+def large_matrices(a):
+    wide = jnp.sin(jnp.tile(a, (7, 9)) * np.arange(36))
+    square = positive_definite(wide)
+    return linalg.cho_solve(linalg.cho_factor(square), wide), jnp.linalg.solve(square, wide[:, 0])
 
 
 FUNCTIONS = {
@@ -86,117 +120,61 @@ FUNCTIONS = {
     ),
     "nested loops": nested_loops,
     "at least one trip": at_least_one_trip,
-    "constants without a rule": lambda a: a[0] * jnp.sort(jnp.array([3.0, 1, 4, 2])),
-}
-UNSUITABLE = {
-    "a sort": lambda a: jnp.sort(a),
-    "another precision": lambda a: a + jnp.sin(a.astype("float32")),
-    "bits": lambda a: a * (jnp.argmax(a) & 2),
-    "a large product": lambda a: jnp.tile(a, (32, 24)) @ jnp.tile(a, (32, 24)),
+    "a mapped loop": mapped_loop,
+    "rare branches in a loop": rare_branches_in_a_loop,
+    "stores after a rare branch": stores_after_a_rare_branch,
+    "large matrices": large_matrices,
+    "sorts": lambda a: (jnp.sort(a), lax.top_k(a, 2), a[0] * jnp.sort(jnp.array([3.0, 1, 4, 2]))),
+    "other types": lambda a: (a + a.astype("float32"), a * (jnp.argmax(a) & 2)),
+    "interpolation": jax.grad(lambda a: jnp.interp(a[0], np.linspace(-1, 1, 4), a[1]).sum()),
 }
 
 
-def compare(function, instances):
-    """Whether it ran on a tape."""
-    batch = np.random.default_rng(0).normal(size=(instances, *SHAPE))
-    routine = Routine.of_function(lambda a: (a[0, 0], function(a)), batch[0])
-    found = jax.jit(jax.vmap(functools.partial(RUNNER.run, routine)))(batch)[1]
-    expected = jax.jit(jax.vmap(function))(batch)
-    chex.assert_trees_all_equal_dtypes(found, expected)
-    chex.assert_trees_all_close(found, expected, rtol=1e-9, atol=1e-12)
-    return recording.record(routine) is not None
+def everything(a):
+    return {name: function(a) for name, function in FUNCTIONS.items()}
+
+
+@functools.cache
+def results(way):
+    """They compile more quickly together."""
+    return way(everything, np.random.default_rng(0).normal(size=(70, *SHAPE)))
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_matches_xla(name):
-    assert compare(FUNCTIONS[name], 70)
+@pytest.mark.parametrize("way", ways.BACK_ENDS + ways.ON_AVX2[1:])
+def test_it_matches_jax(way, name):
+    ways.assert_same(results(way)[name], results(ways.reference)[name], 1e-9, signs=False)
 
 
+@pytest.mark.parametrize("backend", ["native", "xla"])
 @pytest.mark.parametrize("instances", [1, 3, 600])
-def test_every_width_matches_xla(instances):
-    assert compare(lambda a: (nested_loops(a), FUNCTIONS["branches"](a)), instances)
+def test_any_number_of_instances(backend, instances):
+    batch = np.random.default_rng(0).normal(size=(instances, *SHAPE))
+    found = ways.dispatched(backend, True, nested_loops, batch)
+    ways.assert_same(found, ways.reference(nested_loops, batch), 1e-12)
 
 
-@pytest.mark.parametrize("name", UNSUITABLE)
-def test_what_does_not_suit_a_tape_is_compiled(name):
-    assert not compare(UNSUITABLE[name], 5)
+@pytest.mark.parametrize("way", ways.BACK_ENDS)
+def test_a_wide_integer_is_not_rounded(way):
+    stamps = np.array([[2**60, 2**60 + 3]] * 2)
+    assert way(lambda t: (t[1] - t[0]) * 1.0, stamps).tolist() == [3, 3]
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_random_programs_match_xla(seed):
-    def program(a):
-        rng, values = np.random.default_rng(seed), [*a, 0 * a[0], jnp.ones(4), -jnp.ones(4)]
-        for _ in range(150):
-            u, v, w = (values[i] for i in rng.integers(len(values), size=3))
-            options = (
-                lambda u, v, w: u * v - w,
-                lambda u, v, w: -u - v[::-1],
-                lambda u, v, w: jnp.minimum(abs(u), -v) + jnp.maximum(w, 0),
-                lambda u, v, w: jnp.where(a[0] > a[1, seed % 4], u, jnp.where(a[2] > 0, v, u)),
-                lambda u, v, w: u / (1 + v * v) + w.mean(),
-                lambda u, v, w: rarely(a[0, 0] > 1, lambda: u * w, v),
-            )
-            values.append(jnp.clip(options[rng.integers(len(options))](u, v, w), -2, 2))
-        return values[-20:]
-
-    assert compare(program, 40)
-
-
-def test_rare_branches_in_a_loop_see_the_values_from_before_the_trip():
-    def program(a):
-        def trip(carry):
-            number, u, v = carry
-            first = rarely(u[0] > 1, lambda: (v, u - 1), (u + v / 3, v * 0.9))
-            return number + 1, *rarely(v[1] < -1, lambda: (u * v, -first[0]), first)
-
-        return lax.while_loop(lambda carry: carry[0] < 3 + a[2, 0], trip, (0.0, a[0], a[1]))
-
-    assert compare(program, 70)
-
-
-@pytest.mark.parametrize("instances", [1, 40])
-def test_a_loop_stores_the_same_whether_or_not_a_rare_branch_was_taken(instances):
-    def program(a):
-        def trip(carry):
-            number, u, v, kept = carry
-            seldom = (number == 2) & (u[0] > 0)
-            moved = rarely(seldom, lambda: rarely(v[0] > 0, lambda: (kept, u), (v, v)), (u, kept))
-            u, kept = jax.tree.map(lambda a, b: jnp.where(v[1] > -1, a, b), moved, (v, kept))
-            return number + 1, jnp.where(seldom, -u, u + 0.1), v / 2 - u / 4, kept
-
-        return lax.while_loop(lambda carry: carry[0] < 5 + a[2, 0], trip, (0.0, *a))
-
-    assert compare(program, instances)
-
-
-def test_interpolation_matches_xla():
-    def slopes(a):
-        return jax.grad(lambda a: jnp.interp(a[0], np.linspace(-1, 1, 4), a[1]).sum())(a)
-
-    # In later versions its search is a primitive of its own, which XLA compiles.
-    assert compare(slopes, 70) or jax.__version_info__ >= (0, 11)
-
-
-def test_a_wide_integer_is_not_rounded():
-    stamps = np.array([2**60, 2**60 + 3])
-    assert jax.jit(lambda t: RUNNER.call(lambda t: (t[1] - t[0]) * 1.0, t))(stamps) == 3
-
-
-@pytest.mark.parametrize("on_tape", [True, False])
-def test_postponed_instances_take_their_costly_phase_together(on_tape):
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_postponed_instances_take_their_costly_phase_together(backend):
     def advance(goal, state):
         trips, steps = state
-        step = (lambda: steps + 1) if on_tape else (lambda: jnp.sort(steps[None])[0] + 1)
-        return trips + 1, unless_postponed(steps == goal, step, steps)
+        steps = unless_postponed(steps == goal, lambda: steps + 1, steps)
+        return trips + 1, jnp.where(steps > goal, -steps, steps)
 
-    zero = jnp.zeros(())
+    zero, goals = jnp.zeros(()), jnp.arange(4.0)
     routine = Routine.of_loop(
         lambda goal: (zero, -goal * zero),
         lambda state: state[1] >= 0,
-        lambda goal, state: (lambda t, s: (t, jnp.where(s > goal, -s, s)))(*advance(goal, state)),
-        lambda _, state: state,
+        advance,
+        lambda _, s: s,
         zero,
     )
-    trips, steps = jax.jit(jax.vmap(functools.partial(RUNNER.run, routine)))(jnp.arange(8.0))
-    assert (recording.record(routine) is not None) == on_tape
-    assert trips.tolist() == [8] * 8 and steps.tolist() == [-k - 1 for k in range(8)]
+    run = jax.vmap(functools.partial(ways.runner(backend).run, routine))
+    trips, steps = ways.compiled(backend, run, goals)(goals)
+    assert trips.tolist() == [4] * 4 and steps.tolist() == [-1, -2, -3, -4]

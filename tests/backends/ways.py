@@ -60,15 +60,42 @@ def reference(function, *batch):
     return one_by_one(jax.jit(function), *batch)
 
 
+def assert_same(found, expected, tolerance=0, name="", signs=True):
+    """The same types, the same NaNs and, if `signs` count, the same zeros."""
+    pairs = zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True)
+    for number, (a, b) in enumerate(pairs):
+        a, b, where = np.asarray(a), np.asarray(b), f"{name}, leaf {number}"
+        if tolerance and b.dtype.kind == "f":
+            floor = 0 if signs else tolerance
+            np.testing.assert_allclose(a, b, tolerance, floor, err_msg=where, strict=True)
+        else:
+            np.testing.assert_array_equal(a, b, where, strict=True)
+        if signs and b.dtype.kind == "f":
+            np.testing.assert_array_equal(np.signbit(a[b == 0]), np.signbit(b[b == 0]), where)
+
+
+def compiled(backend, function, *examples):
+    """`jax.jit(function)`, after a check that it runs on this back end."""
+    lowered = jax.jit(function).lower(*examples)
+    assert ("custom_call @jaxip" in lowered.as_text()) == (backend == "native")
+    return lowered.compile()
+
+
 def dispatched(backend, side_by_side, function, *batch):
     """As a solve is run. Constant zeros then act as in a sparse matrix."""
-    routine = Routine.of_function(lambda row: function(*row), [array[0] for array in batch])
-    runner = Runner(backend, entries=1, calls_library=False)
+    first = [array[0] for array in batch]
+    routine = Routine.of_function(lambda row: function(*row), first)
 
     def run(*row):
-        return runner.run(routine, list(row))
+        return runner(backend).run(routine, list(row))
 
-    return jax.jit(jax.vmap(run))(*batch) if side_by_side else reference(run, *batch)
+    if side_by_side:
+        return compiled(backend, jax.vmap(run), *batch)(*batch)
+    return one_by_one(compiled(backend, run, *first), *batch)
+
+
+def runner(backend):
+    return Runner(backend, entries=1, calls_library=False)
 
 
 def direct(processor, side_by_side, function, *batch, checked=False):
@@ -192,8 +219,9 @@ needs_emulator = pytest.mark.skipif(
     not (shutil.which(EMULATOR) and shutil.which(LINKER)),
     reason=f"It needs {EMULATOR} and {LINKER}.",
 )
-BACK_ENDS = _both_forms("native", dispatched, "native") + _both_forms("xla", dispatched, "xla")
-GUARDED = _both_forms("host", direct, None)
+NATIVE = _both_forms("native", dispatched, "native")
+BACK_ENDS = NATIVE + _both_forms("xla", dispatched, "xla")
+ON_HOST = _both_forms("host", direct, None)
 CHECKED = _both_forms("checked", direct, None, checked=True)
 ON_AVX2 = _both_forms("avx2", direct, AVX2, needs_avx2)
 ON_ARM64 = _both_forms("arm64", direct, ARM64, needs_emulator)

@@ -1,10 +1,14 @@
-"""Random JAX programs whose floats stay small whole numbers, so that no result is rounded."""
+"""Random JAX programs. Each generator takes a seed, and gives a function and a batch for it."""
+
+import copy
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
 
+from jaxip.jaxutil import zeros
 from jaxip.jaxutil.branches import rarely
 
 INTEGERS = [np.dtype(name) for name in "i4 i4 i8 i1 i2 u1 u4 u8".split()]
@@ -32,8 +36,41 @@ def tidy(value):
     return jnp.floor(jnp.clip(value, -LARGEST, LARGEST)) if value.dtype.kind == "f" else value
 
 
-def example(seed, steps=25):
-    """A function, and a batch of its arguments."""
+def exact(seed):
+    """Its floats stay small whole numbers, so that no result is rounded."""
+    closed, batch = _written(Writer, seed, 25)
+    return jaxpr_as_fun(closed), batch
+
+
+def marked(seed):
+    """The same, as a model whose zeros may be dropped wherever they have no mark."""
+    closed, batch = _written(ModelWriter, seed, 25)
+    return jaxpr_as_fun(zeros.mark(closed, 0)), batch
+
+
+def differentiated(seed):
+    """A gradient, and the Hessian's products with some unit vectors."""
+    rng = np.random.default_rng(seed)
+    a, b = map(int, rng.choice(LENGTHS[:-1], 2))
+    shapes, size = [(), (a,), (b,), (a, b), (b, a), (b, b), (2, a, 3)], a * b
+    batch = [rng.normal(size=(INSTANCES, size)), rng.integers(-9, 9, (INSTANCES, a))]
+
+    def model(x, places):
+        writer = SmoothWriter(rng, [x.dtype], shapes, [x.reshape(a, b), x[:a], x[-b:]], 0)
+        writer.places = places
+        writer.write(8)
+        return sum(jnp.sum(jnp.sin(value)) for value in writer.values[-3:])
+
+    objective = jaxpr_as_fun(jax.make_jaxpr(model)(*(array[0] for array in batch)))
+
+    def derivatives(x, places):
+        slope, product = jax.linearize(jax.grad(lambda x: objective(x, places)[0]), x)
+        return slope, jax.vmap(product)(np.eye(size)[:: 1 + size // 6])
+
+    return derivatives, batch
+
+
+def _written(kind, seed, steps):
     rng = np.random.default_rng(seed)
     floats = [np.dtype(name) for name in [["f8"], ["f4"], ["f8", "f4"]][seed % 3]]
     types = floats * 2 + [np.dtype(bool), *(INTEGERS[i] for i in rng.integers(8, size=2))]
@@ -45,16 +82,17 @@ def example(seed, steps=25):
     batch = [numbers(rng, (INSTANCES, *shape), t, wild[t.kind]) for shape, t in kinds]
 
     def program(*inputs):
-        writer = Writer(rng, types, shapes, inputs, 0)
+        writer = kind(rng, types, shapes, inputs, 0)
         writer.write(steps)
         return [writer.values[-1], *(writer.any() for _ in range(7))]
 
-    closed = jax.make_jaxpr(program)(*(array[0] for array in batch))
-    return jax.extend.core.jaxpr_as_fun(closed), batch
+    return jax.make_jaxpr(program)(*(array[0] for array in batch)), batch
 
 
 class Writer:
     """Adds values to a scope, each from earlier ones."""
+
+    rarely, tidy = staticmethod(rarely), staticmethod(tidy)
 
     def __init__(self, rng, types, shapes, values, depth):
         self.rng, self.types, self.shapes = rng, types, shapes
@@ -66,7 +104,7 @@ class Writer:
     def write(self, steps):
         kinds = [self.arithmetic] * 4 + [self.choice, self.choice, self.conversion, self.move]
         kinds += [self.move, self.reduction, self.product, self.read, self.update, self.update]
-        kinds += [self.branch, self.branch, self.repeat, self.scan] * (self.depth < DEEPEST)
+        kinds += [self.branch, self.repeat, self.scan, self.mapped] * (self.depth < DEEPEST)
         for _ in range(steps):
             self.values += jax.tree.leaves(self.pick(kinds)())
 
@@ -86,7 +124,7 @@ class Writer:
             return jnp.broadcast_to(constant, shape)
         options = [self.any() for _ in range(3)]
         value = max(options, key=lambda v: 2 * (v.shape == shape) + (v.dtype == dtype))
-        value = value if value.dtype == dtype else tidy(value.astype(dtype))
+        value = value if value.dtype == dtype else self.tidy(value.astype(dtype))
         return value if value.shape == shape else jnp.resize(value, shape)
 
     def numeric(self, value):
@@ -108,12 +146,12 @@ class Writer:
         a = self.any()
         b = self.like(self.pick([a.shape, a.shape, (), a.shape[-1:]]), a.dtype)
         a, b = jnp.broadcast_arrays(*self.pick([(a, b), (b, a)]))
-        options = [jnp.maximum, jnp.minimum, jnp.add, lambda a, b: tidy(a * b)]
+        options = [jnp.maximum, jnp.minimum, jnp.add, lambda a, b: self.tidy(a * b)]
         if a.dtype.kind != "f":
             options += [jnp.bitwise_and, jnp.bitwise_or, jnp.bitwise_xor, lambda a, b: ~a]
         if a.dtype.kind != "b":
             options += [jnp.subtract, lambda a, b: -a, lambda a, b: abs(a), lambda a, b: b + -a]
-            options += [lax.rem, lambda a, b: jnp.sign(a), lambda a, b: tidy(a * a - b)]
+            options += [lax.rem, lambda a, b: jnp.sign(a), lambda a, b: self.tidy(a * a - b)]
         if a.dtype.kind in "iu":
             options += [lax.div, lax.shift_left, lax.shift_right_logical, jnp.right_shift]
         if a.dtype.kind == "f":
@@ -125,7 +163,7 @@ class Writer:
         return jnp.where(self.flag(self.pick([(), a.shape])), a, self.like(a.shape, a.dtype))
 
     def conversion(self):
-        return tidy(self.any().astype(self.pick(self.types)))
+        return self.tidy(self.any().astype(self.pick(self.types)))
 
     def move(self):
         a = self.array()
@@ -147,12 +185,12 @@ class Writer:
         axis = int(self.rng.integers(a.ndim))
         options = [jnp.max, jnp.min, jnp.any, jnp.all, jnp.argmax, jnp.argmin]
         options += [jnp.sum, jnp.sum, jnp.cumsum] + [jnp.prod] * (a.dtype.kind != "f")
-        return tidy(self.pick(options)(a, self.pick([axis, axis, None])))
+        return self.tidy(self.pick(options)(a, self.pick([axis, axis, None])))
 
     def product(self):
-        a = tidy(self.numeric(self.array()))
+        a = self.tidy(self.numeric(self.array()))
         shape = a.shape[-1], *self.pick(self.shapes[:3])
-        return tidy(a @ tidy(self.like(shape, a.dtype)))
+        return self.tidy(a @ self.tidy(self.like(shape, a.dtype)))
 
     def read(self):
         a, mode = self.array(), self.pick(["clip", "fill"])
@@ -176,10 +214,10 @@ class Writer:
         name = self.pick(["add", "max", "min"])
 
         def part(shape):
-            return tidy(self.like(shape, a.dtype))
+            return self.tidy(self.like(shape, a.dtype))
 
         def combined(places, shape):
-            return tidy(getattr(a.at[places], name)(part(shape), mode=mode))
+            return self.tidy(getattr(a.at[places], name)(part(shape), mode=mode))
 
         options = [
             lambda: lax.dynamic_update_slice(
@@ -196,14 +234,15 @@ class Writer:
 
     def inner(self, given, wanted):
         """Values like the `wanted` ones, from a scope that also has the `given` ones."""
-        scope = Writer(self.rng, self.types, self.shapes, [*self.values, *given], self.depth + 1)
+        scope = copy.copy(self)
+        scope.values, scope.depth = [*self.values, *given], self.depth + 1
         scope.write(self.rng.integers(1, 6))
 
         def following(old):
-            new = tidy(scope.like(old.shape, old.dtype))
+            new = self.tidy(scope.like(old.shape, old.dtype))
             same = [v for v in scope.values if (v.shape, v.dtype) == (old.shape, old.dtype)]
             options = [lambda: new, lambda: jnp.where(scope.flag(), new, old)]
-            return self.pick([*options, lambda: tidy(same[-1]), lambda: self.pick(same)])()
+            return self.pick([*options, lambda: self.tidy(same[-1]), lambda: self.pick(same)])()
 
         return [following(old) for old in wanted], scope
 
@@ -219,8 +258,8 @@ class Writer:
         options = [
             lambda: lax.cond(self.flag(), case(), case()),
             lambda: lax.switch(self.index(), [case(), lambda: olds, case()]),
-            lambda: rarely(self.flag(), case(), olds),
-            lambda: rarely(self.flag(), case(), olds),
+            lambda: self.rarely(self.flag(), case(), olds),
+            lambda: self.rarely(self.flag(), case(), olds),
         ]
         return self.pick(options)()
 
@@ -231,7 +270,7 @@ class Writer:
             news, scope = self.inner(carry[2], carry[2])
             return (carry[1] + 1 < trips) & (scope.flag() | scope.flag()), carry[1] + 1, news
 
-        first = self.pick([True, trips > 0]), 0, list(map(tidy, olds))
+        first = self.pick([True, trips > 0]), 0, list(map(self.tidy, olds))
         return lax.while_loop(lambda carry: carry[0], trip, first)[2]
 
     def scan(self):
@@ -240,7 +279,78 @@ class Writer:
         def step(carry, row):
             news, scope = self.inner([*carry, *row], carry)
             small = [value for value in scope.values if value.ndim < 2]
-            return list(map(tidy, news)), small[-1]
+            return list(map(self.tidy, news)), small[-1]
 
         steps = jnp.arange(len(rows), dtype=np.int32)
         return lax.scan(step, olds, (rows, steps), reverse=self.pick([False, True]))
+
+    def mapped(self):
+        rows = self.array()
+        rows = rows if rows.ndim < 3 else rows[0]
+        return jax.vmap(lambda row: self.inner([row], [row])[0])(rows)
+
+
+class ModelWriter(Writer):
+    """It uses only JAX's own primitives, and many constant zeros."""
+
+    @staticmethod
+    def rarely(flag, compute, otherwise):
+        return lax.cond(flag, compute, lambda: otherwise)
+
+    def like(self, shape, dtype):
+        value = super().like(shape, dtype)
+        if self.rng.random() < 0.7:
+            return value
+        return value * (self.rng.random(shape) < 0.3).astype(dtype)
+
+
+class SmoothWriter(ModelWriter):
+    """Its values stay moderate. Only the integers in `places` make its choices."""
+
+    tidy = staticmethod(jnp.sin)
+
+    def like(self, shape, dtype):
+        if self.rng.random() < 0.2:
+            return jnp.asarray(self.rng.normal(size=shape) * (self.rng.random(shape) < 0.3))
+        return jnp.resize(self.any(), shape)
+
+    def index(self, shape=()):
+        return jnp.resize(jnp.roll(self.places, self.rng.integers(9)), shape)
+
+    def flag(self, shape=()):
+        return self.index(shape) > 0
+
+    def arithmetic(self):
+        a = self.any()
+        b = self.like(self.pick([a.shape, (), a.shape[-1:]]), a.dtype)
+        options = [jnp.add, jnp.subtract, lambda a, b: jnp.tanh(a * b), lambda a, b: jnp.cos(a) * b]
+        options += [lambda a, b: a / (1 + b * b), lambda a, b: jnp.log(1 + a**2) - jnp.exp(-b * b)]
+        return self.pick(options)(a, b)
+
+    def reduction(self):
+        a = self.array()
+        options = [jnp.sum, jnp.cumsum, jax.nn.logsumexp, jax.nn.softmax]
+        return self.pick(options)(a, int(self.rng.integers(a.ndim)))
+
+    def read(self):
+        return self.array().at[self.index(self.pick(self.shapes[:3]))].get(mode="clip")
+
+    def update(self):
+        a = self.array()
+        return a.at[self.index(a.shape[:1])].add(self.like(a.shape, a.dtype))
+
+    def move(self):
+        a = self.array()
+        return self.pick([a.T, a[::-1], jnp.pad(a, 1), a[self.rng.integers(len(a), size=len(a))]])
+
+    def conversion(self):
+        """A small system of equations, in place of another type."""
+        factor = jnp.sin(self.like(self.shapes[5], float))
+        matrix = factor @ factor.T + jnp.eye(len(factor))
+        return jax.scipy.linalg.solve(matrix, factor[0], assume_a=self.pick(["gen", "pos"]))
+
+    def repeat(self):
+        return self.scan()
+
+    def inner(self, given, wanted):
+        return super().inner([value.astype(float) for value in given], wanted)

@@ -122,9 +122,9 @@ class Lanes(NamedTuple):
             return self.branch(equation, inputs)
         if name == "scan":
             return self.scan(equation.params, inputs)
-        outputs = (
-            self.loop(equation.params, inputs) if name == "while" else self.rule(equation, inputs)
-        )
+        # A loop that `vmap` has already been over has a flag for each row, and no rule here.
+        is_loop = name == "while" and not equation.params["cond_jaxpr"].out_avals[0].shape
+        outputs = self.loop(equation.params, inputs) if is_loop else self.rule(equation, inputs)
         if outputs is None:
             axes = tuple(-1 if value.batched else None for value in inputs)
             outputs = jax.vmap(lambda *a: bind(equation, a), axes, -1)(*arrays)
