@@ -2,6 +2,7 @@
 
 from jaxip import plot
 from jaxip.api.conflict import conflict
+from jaxip.api.explain import explain
 from jaxip.api.multistart import local_minima, multistart
 from jaxip.api.solve import solve
 from jaxip.api.solve_batch import solve_batch
@@ -49,6 +50,7 @@ __all__ = [
     "TrustRegion",
     "conflict",
     "covariance",
+    "explain",
     "local_minima",
     "minimize",
     "multistart",

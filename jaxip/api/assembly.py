@@ -1,6 +1,8 @@
 """Put a driver together, and choose what the user left open."""
 
 import functools
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,8 +26,9 @@ from jaxip.model.hessians.finite_difference import FiniteDifference
 from jaxip.model.hessians.gauss_newton import GaussNewton
 from jaxip.model.hessians.limited_memory import LBFGS
 from jaxip.model.hessians.quasi_newton import DenseUpdate
-from jaxip.model.program import Parameters, Program
+from jaxip.model.program import Program
 from jaxip.model.sparsity import structure
+from jaxip.runtime.task import Load
 
 # The crossovers come from `python -m bench.speed.crossover`.
 LARGEST_ALWAYS_DENSE = 32  # Variables and rows.
@@ -39,9 +42,9 @@ CACHED_NODES = 2**15  # This much of a sparse factorisation stays in a CPU's cac
 BATCH_SHARE = 1 / 8  # The instances of a batch share that cost.
 
 
-def assemble(program: Program, parameters: Parameters, choices: Choices, batched: bool) -> Driver:
+def assemble(program: Program, types: Sequence[Any], choices: Choices, batched: bool) -> Driver:
+    """`types` are those of the program's parameters."""
     method, hessian = choices.method, choices.hessian
-    types = [jax.typeof(parameter) for parameter in parameters]
     twice = functools.cache(lambda: structure.has_hessian(program, types))
     if isinstance(hessian, Exact) and not twice():
         hessian = LBFGS() if method.keeps_inequalities else FiniteDifference()
@@ -86,6 +89,12 @@ def assemble(program: Program, parameters: Parameters, choices: Choices, batched
     for_steps = pivoted_if_small(for_steps) if isinstance(method, PenaltyBarrier) else for_steps
     method = method if isinstance(method, GradientFlow) else Restoring(method)
     return Driver(program, method, for_steps, hessian, for_derivatives, choices.logger)
+
+
+def load_of(driver: Driver) -> Load:
+    program, solver = driver.program, driver.solver
+    large = solver == Dense() and program.variables > LARGEST_WITHOUT_LAPACK
+    return Load(solver.entries(program.kkt_size), large)
 
 
 def _from_patterns(

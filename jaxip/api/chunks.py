@@ -46,7 +46,8 @@ def solve(solve_first: Callable[[PyTree, Any], Solution], operands: PyTree, tota
     firsts = range(0, total, capacity)
     if total == capacity:
         return chunk(0)
-    chunks = list(map(chunk, firsts))
+    # Unlike a conversion to NumPy, this wait can be interrupted.
+    chunks = jax.block_until_ready(list(map(chunk, firsts)))
     arrays, skeleton = inputs.split(chunks[0], is_array)
     later = [inputs.split(each, is_array)[0] for each in chunks[1:]]
     return skeleton.fill(jax.device_put(list(map(joined, arrays, *later))))

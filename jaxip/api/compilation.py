@@ -9,27 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxip.api import sharing
-from jaxip.api.assembly import assemble
+from jaxip.api import sharing, starts
 from jaxip.api.options import Choices
 from jaxip.api.sharing import Guess, Shared
-from jaxip.engine.driver import Driver, Instance
-from jaxip.engine.settings import Settings
-from jaxip.engine.start import Start, Warm
+from jaxip.engine.start import Start
 from jaxip.jaxutil import shards
 from jaxip.jaxutil.arrays import PyTree, in_full_precision
 from jaxip.jaxutil.loops import varying
 from jaxip.jaxutil.staging import is_eager, uncollected
-from jaxip.linalg.condensed import LARGEST_WITHOUT_LAPACK
-from jaxip.linalg.dense import Dense
-from jaxip.linalg.vectors import all_finite
-from jaxip.model import flat, inputs, program
+from jaxip.model import inputs, program
 from jaxip.model.inputs import Skeleton
 from jaxip.problem import Problem
 from jaxip.report import progress_bar
-from jaxip.runtime.dispatch import Runner
-from jaxip.solution import Notes, Solution
-from jaxip.status import Status
+from jaxip.solution import Solution
 
 T = TypeVar("T")
 Traceable = Problem | Shared
@@ -72,29 +64,13 @@ def split(
     return Arrays(x, warm, arguments), Layout(x_skeleton, args_skeleton, choices)
 
 
-def set_up(
-    problem: Traceable, layout: Layout, arrays: Arrays, settings: Settings, batched: bool
-) -> tuple[Driver, Instance]:
-    """Trace the problem for one instance, and choose how to solve it."""
-    traced, parameters, start = trace(problem, layout, arrays)
-    check_warm_start(arrays.warm, traced)
-    instance = Instance(parameters, start, settings.typed(traced.dtype))
-    return assemble(traced, parameters, layout.choices, batched), instance
-
-
-def runner(driver: Driver, choices: Choices) -> Runner:
-    program, solver = driver.program, driver.solver
-    large = solver == Dense() and program.variables > LARGEST_WITHOUT_LAPACK
-    return Runner(choices.backend, solver.entries(program.kkt_size), large)
-
-
 def trace(
     problem: Traceable, layout: Layout, arrays: Arrays
 ) -> tuple[program.Program, program.Parameters, Start]:
     if arrays.warm is not None and jnp.ndim(arrays.warm.status):
         raise ValueError("`x0` is a batch of solutions. Pass it to `solve_batch` with its axis.")
     arrays = varying(arrays)
-    start = flat_start(arrays)
+    start = starts.flattened(arrays.x, arrays.warm)
     if isinstance(problem, Shared):
         return problem.program, [*arrays.arguments, arrays.constants], start
     shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), start.x.dtype) for leaf in arrays.x]
@@ -102,32 +78,6 @@ def trace(
         problem, start.x, shapes, layout.x, arrays.arguments, layout.arguments
     )
     return traced, [*arrays.arguments, *captured], start
-
-
-def flat_start(arrays: Arrays) -> Start:
-    x, earlier = flat.flatten(arrays.x, inputs.precision(arrays.x)), arrays.warm
-    if earlier is None:
-        return Start(x)
-    multipliers = flat.flatten(earlier._row_multipliers, x.dtype)
-    duals = jnp.stack([flat.flatten(side, x.dtype) for side in earlier.multipliers[2:]])
-    notes = Notes.unpack(jnp.asarray(earlier._notes, x.dtype), duals.shape[1])
-    barrier, scale = notes.barrier, notes.objective_scale
-    # After any other failure, the multipliers belong to no nearby solution.
-    usable = (earlier.status <= Status.MAX_ITERATIONS) | (earlier.status == Status.MAX_TIME)
-    usable &= all_finite(multipliers, duals, barrier, scale)
-    return Start(x, Warm(usable, multipliers, duals, barrier, scale, notes.units))
-
-
-def check_warm_start(earlier: Solution | None, traced: program.Program) -> None:
-    if earlier is None:
-        return
-    eq, *others = earlier._row_multipliers.values()
-    rows = [flat.size(eq), flat.size(others)]
-    if rows != [traced.equalities, traced.inequalities]:
-        raise ValueError(
-            f"`x0` solves a problem with {rows[0]} equalities and {rows[1]} inequalities, but this "
-            f"one has {traced.equalities} and {traced.inequalities}. Start from `x0.x`."
-        )
 
 
 def nothing_changes(*_: Any) -> bool:
@@ -145,6 +95,7 @@ def shared(
         kind = jax.typeof(leaf.array)
         return kind.update(shape=tuple(np.delete(kind.shape, leaf.axis).tolist()), sharding=None)
 
+    arrays = arrays._replace(x=starts.in_own_precision(arrays.x))
     x, arguments = (tuple(map(one_instance, part)) for part in (arrays.x, arrays.arguments))
     key = Shared, layout.x, layout.arguments, x, arguments, jax.enable_x64.value
 
@@ -168,10 +119,12 @@ def run(
     *traced: PyTree,
     prints: bool = False,
     will_change: Guess | None = nothing_changes,
+    complete: Callable[..., tuple[Any, ...]] = lambda _, *inputs: inputs,
 ) -> T:
     """Call `body(problem, layout, arrays, *traced)`, compiled once per structure of problem.
 
     `will_change` guesses which constants to pass. If it is `None`, the problem shares nothing.
+    `complete(shared, arrays, *traced)` fills in what a call on a shared problem has left out.
 
     Python integers among `args` are traced, so that a loop over them compiles once. If the
     problem turns out to need their values, as sizes or in branches, they become static.
@@ -187,8 +140,10 @@ def run(
         arrays, layout = split(x0, args, choices, trace_ints)
         eager, lasting = is_eager(), layout.x.immutable and layout.arguments.immutable
         owner: Traceable = problem
+        given = arrays, *traced
         if eager and lasting and will_change and not shards.mesh_of(arrays):
             owner, arrays = shared(problem, layout, arrays, will_change)
+            given = complete(owner, arrays, *traced)
 
         @uncollected()
         def announced(*inputs: Any) -> T:
@@ -200,7 +155,7 @@ def run(
         compiled = owner._compiled.get(key) or jit(announced, eager)
         if lasting:
             owner._compiled[key] = compiled
-        result = compiled(arrays, *traced)
+        result = compiled(*given)
         if prints and eager:
             jax.effects_barrier()
         if any(layout.x.constants) and isinstance(result, Solution):

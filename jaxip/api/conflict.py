@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.api import compilation
+from jaxip.api import compilation, starts
 from jaxip.api.options import read
 from jaxip.jaxutil.arrays import PyTree
 from jaxip.problem import Problem
@@ -43,6 +43,6 @@ def _misses(
     problem: compilation.Traceable, layout: compilation.Layout, arrays: compilation.Arrays
 ) -> Array:
     program, parameters, start = compilation.trace(problem, layout, arrays)
-    compilation.check_warm_start(arrays.warm, program)
+    starts.check(arrays.warm, program)
     rows = program.rows(parameters, start.x)
     return jnp.abs(rows - jnp.clip(rows, *program.row_limits(parameters)))

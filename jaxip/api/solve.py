@@ -1,17 +1,14 @@
 """Solve one instance."""
 
-import functools
 from typing import Any
 
-from jaxip.api import checks, compilation, options
+from jaxip.api import checks, compilation, options, tasks
 from jaxip.api.assembly import LARGEST_ALWAYS_DENSE
 from jaxip.api.options import Choices
 from jaxip.api.sharing import Guess
-from jaxip.engine import sensitivity
 from jaxip.engine.settings import Settings
 from jaxip.jaxutil.arrays import PyTree
 from jaxip.jaxutil.host import on_host
-from jaxip.jaxutil.loops import varying
 from jaxip.jaxutil.routine import Extras
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.methods.protocol import Method
@@ -20,7 +17,6 @@ from jaxip.model.inputs import as_point
 from jaxip.model.program import Program
 from jaxip.problem import Problem
 from jaxip.report import iteration_table
-from jaxip.runtime.deadline import Deadline, relabelled
 from jaxip.solution import Solution
 
 
@@ -95,10 +91,12 @@ def solve(
 def run(
     problem: Problem, x0: PyTree, args: tuple, choices: Choices, settings: Settings, guess: Guess
 ) -> Solution:
-    prints = choices.logger.verbose
-    solution = compilation.run(
-        problem, _single, x0, args, choices, settings, prints=prints, will_change=guess
-    )
+    with tasks.watched(settings.max_time) as extras:
+        given = problem, _single, x0, args, choices, settings._replace(max_time=None), extras
+        solution = compilation.run(
+            *given, prints=choices.logger.verbose, will_change=guess, complete=tasks.complete
+        )
+        tasks.wait(solution, extras)
     checks.report(problem, solution, args)
     return solution
 
@@ -113,15 +111,10 @@ def _single(
     layout: compilation.Layout,
     arrays: compilation.Arrays,
     settings: Settings,
+    extras: Extras,
 ) -> Solution:
     """The function to compile."""
-    driver, instance = compilation.set_up(problem, layout, arrays, settings, batched=False)
-    runner = compilation.runner(driver, layout.choices)
-    routine, extras = driver.routine(varying(instance)), Extras(deadline=Deadline.of(instance))
-    run = functools.partial(runner.run, routine, extras=extras)
-    rule = functools.partial(sensitivity.tangent, driver, runner.call)
-    outcome = (run if extras.deadline else sensitivity.differentiable(run, rule))(instance)
-    solution = relabelled(outcome, instance).solution(driver.program)
-    if driver.logger.verbose:
+    solution = tasks.solve(problem, layout, arrays, settings, extras)
+    if layout.choices.logger.verbose:
         on_host(iteration_table.print_summary, solution)
     return solution

@@ -7,26 +7,22 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 
-from jaxip.api import checks, chunks, compilation
+from jaxip.api import checks, chunks, compilation, tasks
 from jaxip.api.options import read
-from jaxip.engine import sensitivity
 from jaxip.engine.settings import Settings
 from jaxip.jaxutil import shards
 from jaxip.jaxutil.arrays import PyTree
 from jaxip.jaxutil.host import on_host
-from jaxip.jaxutil.loops import varying
-from jaxip.jaxutil.routine import Extras, Report
+from jaxip.jaxutil.routine import Extras
 from jaxip.jaxutil.staging import is_eager
 from jaxip.model import inputs
 from jaxip.problem import Problem
 from jaxip.report import iteration_table
 from jaxip.report.progress_bar import Bar
-from jaxip.runtime import sharding, tangents
-from jaxip.runtime.deadline import Deadline, relabelled
+from jaxip.runtime import sharding
 from jaxip.solution import Solution
 
 
@@ -66,30 +62,33 @@ def solve_batch(
     batch = _Batch(mesh, bool(progress), bool(options.pop("verbose", False)))
     choices, settings = read(**options)
     operands = (inputs.as_point(x0), *args)
-    marked, total = _mark(operands, in_axes)
+    marked, total = mark(operands, in_axes)
     prints, on_one_device = batch.progress or batch.verbose, not (mesh or shards.mesh_of(marked))
 
-    def solve(marked: tuple[PyTree, ...], count: Any) -> Solution:
+    def solve(extras: Extras, marked: tuple[PyTree, ...], count: Any = None) -> Solution:
         guess = compilation.nothing_changes if on_one_device else None
-        call = problem, batch, marked[0], marked[1:], choices, settings, count
-        return compilation.run(*call, prints=prints, will_change=guess)
+        traced = settings._replace(max_time=None), dataclasses.replace(extras, wanted=count)
+        call = problem, batch, marked[0], marked[1:], choices, *traced
+        return compilation.run(*call, prints=prints, will_change=guess, complete=tasks.complete)
 
     is_local = is_eager() and on_one_device and jax.default_backend() == "cpu"
-    if is_local and total and settings.max_time is None and not (prints or choices.logger.length):
-        solution = chunks.solve(solve, marked, total)
-    else:
-        solution = solve(marked, None)
+    with tasks.watched(settings.max_time) as extras:
+        if is_local and total and not (prints or choices.logger.length):
+            solution = chunks.solve(functools.partial(solve, extras), marked, total)
+        else:
+            solution = solve(extras, marked)
+        tasks.wait(solution, extras)
     checks.report(problem, solution, marked[1:])
     return solution
 
 
-def _mark(operands: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, ...], int]:
+def mark(operands: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, ...], int]:
     """`operands` with each batched array wrapped in a `Stack`, and the size of the batch."""
     wanted = f"`x0` and for each of the {len(operands) - 1} arguments"
     axes = inputs.batch_axes(in_axes, operands, wanted)
     sizes = {}
 
-    def mark(path: tuple[Any, ...], leaf: Any, axis: int | None) -> Any:
+    def marked_leaf(path: tuple[Any, ...], leaf: Any, axis: int | None) -> Any:
         if axis is None or not inputs.is_numeric(leaf):
             return leaf
         position = path[0].idx
@@ -102,7 +101,7 @@ def _mark(operands: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, ...
         sizes[name] = np.shape(leaf)[axis]
         return inputs.stacked(leaf, axis)
 
-    marked = jax.tree.map_with_path(mark, operands, axes)
+    marked = jax.tree.map_with_path(marked_leaf, operands, axes)
     if len(set(sizes.values())) != 1:
         raise ValueError(
             f"`in_axes` must pick batch axes of one size, but picks {sizes or 'none'}. "
@@ -125,73 +124,40 @@ class _Batch:
         layout: compilation.Layout,
         arrays: compilation.Arrays,
         settings: Settings,
-        count: jax.Array | None,
+        extras: Extras,
     ) -> Solution:
-        """Only the first `count` instances are solved, if that is given."""
-
-        def each(function: Callable[[Any], Any]) -> compilation.Arrays:
-            return jax.tree.map(function, arrays, is_leaf=inputs.is_stack)
-
-        flags = each(inputs.is_stack)
-        stacked = each(lambda leaf: leaf.leading() if inputs.is_stack(leaf) else leaf)
-        total = _size(stacked, flags)
+        stacked, flags = unstacked(arrays)
+        total = next(itertools.compress(jax.tree.leaves(stacked), jax.tree.leaves(flags))).shape[0]
         mesh = (self.mesh or shards.mesh_of(stacked)) if total else None
 
-        def solve(operands: tuple[compilation.Arrays, Settings]) -> Solution:
-            report = _reporter(total, mesh) if self.progress else None
-            return _solve_in_slots(problem, layout, *operands, flags, Extras(count, report))
+        def solve(operands: tuple[compilation.Arrays, Settings, Extras]) -> Solution:
+            stacked, settings, extras = operands
+            extras = _with_bar(extras, total, mesh) if self.progress and total else extras
+            return tasks.solve(problem, layout, stacked, settings, extras, flags)
 
         if mesh is None:
-            solution = solve((stacked, settings))
+            solution = solve((stacked, settings, extras))
         else:
-            batched = flags, jax.tree.map(lambda _: False, settings)
-            solution = sharding.spread(solve, mesh, (stacked, settings), batched, total)
+            batched = flags, *jax.tree.map(lambda _: False, (settings, extras))
+            solution = sharding.spread(solve, mesh, (stacked, settings, extras), batched, total)
         if self.verbose:
             on_host(iteration_table.print_summary, solution)
         return solution
 
 
-def _size(stacked: compilation.Arrays, flags: compilation.Arrays) -> int:
-    return next(itertools.compress(jax.tree.leaves(stacked), jax.tree.leaves(flags))).shape[0]
+def unstacked(arrays: compilation.Arrays) -> tuple[compilation.Arrays, compilation.Arrays]:
+    """Plain arrays, and flags for those that lead with the instances."""
+
+    def each(function: Callable[[Any], Any]) -> compilation.Arrays:
+        return jax.tree.map(function, arrays, is_leaf=inputs.is_stack)
+
+    stacked = each(lambda leaf: leaf.leading() if inputs.is_stack(leaf) else leaf)
+    return stacked, each(inputs.is_stack)
 
 
-def _reporter(total: int, mesh: Mesh | AbstractMesh | None) -> Report:
+def _with_bar(extras: Extras, total: int, mesh: Mesh | AbstractMesh | None) -> Extras:
     if mesh is None:
-        return functools.partial(on_host, Bar(total, 1, total).report, 0)
+        return dataclasses.replace(extras, device=np.int32(0), show=Bar(total, 1, total).report)
     local = len(mesh.local_devices) if isinstance(mesh, Mesh) else mesh.size // jax.process_count()
     bar = Bar(total, local, -(-total // mesh.size))
-    return lambda done: on_host(bar.report, jax.lax.axis_index(mesh.axis_names), done)
-
-
-def _solve_in_slots(
-    problem: compilation.Traceable,
-    layout: compilation.Layout,
-    stacked: compilation.Arrays,
-    settings: Settings,
-    flags: compilation.Arrays,
-    extras: Extras,
-) -> Solution:
-    def one(leaf: jax.Array, wide: bool) -> jax.Array:
-        return jnp.zeros_like(leaf, shape=leaf.shape[1:]) if wide else leaf
-
-    example = jax.tree.map(one, stacked, flags)
-    driver, instance = compilation.set_up(problem, layout, example, settings, batched=True)
-    eager = extras.wanted is not None or settings.max_time is not None
-    routine = driver.routine(varying(instance), differentiable=not eager)
-    runner = compilation.runner(driver, layout.choices)
-    batched = jax.tree.map(lambda _: False, instance)
-    captured = instance.parameters[len(stacked.arguments) :]
-    instance = instance._replace(parameters=[*stacked.arguments, *captured])
-    batched = batched._replace(parameters=flags.arguments + [False] * len(captured))
-    if any(jax.tree.leaves((flags.x, flags.warm))):
-        axes = jax.tree.map(lambda wide: 0 if wide else None, flags)
-        instance = instance._replace(start=jax.vmap(compilation.flat_start, (axes,))(stacked))
-        batched = batched._replace(start=jax.tree.map(lambda _: True, instance.start))
-    extras = extras._replace(deadline=Deadline.of(instance))
-    run = functools.partial(runner.run, routine, batched=batched, extras=extras)
-    if eager:
-        return relabelled(run(instance), instance).solution(driver.program)
-    rule = functools.partial(sensitivity.tangent, driver, runner.call)
-    width = runner.width(_size(stacked, flags), jax.default_backend() == "cpu")
-    push = functools.partial(tangents.in_chunks, rule, batched, width)
-    return sensitivity.differentiable(run, push)(instance).solution(driver.program)
+    return dataclasses.replace(extras, device=jax.lax.axis_index(mesh.axis_names), show=bar.report)

@@ -10,6 +10,7 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxip.compiler import carries, encodings, indexing, reductions
 from jaxip.compiler.arrays import FEW_VALUES, Array, Arrays, Value, is_known
+from jaxip.compiler.foreign import calls_user
 from jaxip.compiler.graph import Block, Cell, Control, Kind, Node
 from jaxip.compiler.ir import BOOL, INDEX
 from jaxip.jaxutil import branches
@@ -30,11 +31,12 @@ class Translator(Protocol):
 
 
 def _work(jaxpr: Any) -> float:
-    """About how many entries a function computes. A loop or an effect makes that infinite."""
+    """About how many entries a function computes. A loop or a callback makes that infinite."""
     total = math.inf if jaxpr.effects else 0.0
     for equation in jaxpr.eqns:
         name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
         repeats = math.inf if name == "while" else equation.params.get("length", 1)
+        total += math.inf if not inner and calls_user(equation) else 0
         own = sum(getattr(var.aval, "size", 0) for var in equation.outvars)
         total += repeats * (1 + sum(map(_work, inner))) if inner else own
     return total

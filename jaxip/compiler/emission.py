@@ -219,6 +219,9 @@ class _Emitter:
             self.buffers[node] = self.buffer(node.args[1])
         elif node.op in CONTROLS:
             self._control(node.op, node.attr)
+        elif node.op == "call":
+            replies = list(map(self.buffer, self.plan.graph.replies[node]))
+            self.code.add(ir.Call(node.attr, list(map(self.buffer, node.args)), replies))
         elif node.op == "kernel":
             self._start([node])
             with self.code.section():

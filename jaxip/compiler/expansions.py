@@ -31,7 +31,7 @@ def expansion(equation: Equation) -> ClosedJaxpr:
     """It raises `Unsupported` if there is none."""
     name, kinds = equation.primitive.name, [atom.aval for atom in equation.invars]
     if equation.effects or "callback" in name:
-        raise Unsupported("it calls the host")
+        raise Unsupported("it calls Python")
     if name in decompositions.RULES and not encodings.has_halves(equation):
         return _traced(functools.partial(decompositions.RULES[name], **equation.params), kinds)
     if encodings.is_needed(equation):

@@ -118,6 +118,10 @@ class Graph:
         self.layouts, self.count = Layouts(), 0
         self.block = self.root = Block(Kind.ROOT, None)
         self._nodes: dict[Any, Node] = {}
+        self.effects: list[Node] = []
+        """The calls that must be made even if nothing reads their results."""
+        self.replies: dict[Node, list[Node]] = {}
+        """The results of each call."""
         self.branch_flags: set[Node] = set()
         self._ranges: dict[int, Index | int] = {}
 

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
+STOP = "stop"  # The callee that says whether the host wants the program to end soon.
 COMPARISONS = frozenset(["eq", "le", "lt", "ne"])
 
 record = dataclasses.dataclass(eq=False, slots=True)
@@ -114,13 +115,22 @@ class While:
 
 
 @record
+class Call:
+    """Have the host fill the `results` from the `operands`, for the instances that are here."""
+
+    callee: Any
+    operands: Sequence[Buffer]
+    results: Sequence[Buffer]
+
+
+@record
 class Section:
     """Statements that share no value with any others, apart from counters."""
 
     body: list["Statement"]
 
 
-Statement = Compute | Load | Store | For | If | While | Section
+Statement = Compute | Load | Store | For | If | While | Call | Section
 
 
 class Program(NamedTuple):

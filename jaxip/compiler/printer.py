@@ -66,5 +66,8 @@ class _Printer:
                 yield from self.lines(head, inner)
                 yield f"{inner}break unless {self.entry(flag)}"
                 yield from self.lines(body, inner)
+            case ir.Call(callee, operands, results):
+                given, taken = (", ".join(map(name, each)) for each in (operands, results))
+                yield f"{indent}{taken}{' = ' * bool(taken)}call {callee}({given})"
             case ir.Section(body):
                 yield from self.lines(body, indent)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxip.compiler import control, elementwise, encodings, indexing, matrices, reductions
+from jaxip.compiler import control, elementwise, encodings, foreign, indexing, matrices, reductions
 from jaxip.compiler.arrays import Value
 from jaxip.compiler.control import Translator
 from jaxip.compiler.graph import Unsupported
@@ -92,5 +92,6 @@ RULES: dict[str, Rule] = {
     "gather": _on_arrays(indexing.gather),
     "iota": _iota,
     "platform_index": _platform_index,
+    "should_stop": _on_arrays(foreign.should_stop),
     "triangular_solve": _on_arrays(matrices.triangular_solve),
 }

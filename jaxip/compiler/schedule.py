@@ -8,9 +8,9 @@ from jaxip.compiler.graph import CONSTANTS, Block, Control, Graph, Node
 
 GIVEN = frozenset([*CONSTANTS, "input"])
 CONTROLS = frozenset(["for", "if", "while"])
-BARRIERS = CONTROLS | {"kernel", "update"}  # Nothing is fused across these.
-PLACED = CONTROLS | {"any", "cell", "counter", "output", "result"}  # These stay in their block.
-SILENT = frozenset(["cell", "counter", "output", "result"])  # Their control computes them.
+BARRIERS = CONTROLS | {"call", "kernel", "update"}  # Nothing is fused across these.
+SILENT = frozenset(["cell", "counter", "output", "reply", "result"])  # Another node computes them.
+PLACED = CONTROLS | SILENT | {"any", "call"}  # These stay in their block.
 
 
 class Step(NamedTuple):
@@ -42,7 +42,7 @@ def trips(node: Node) -> int:
 
 
 def plan(graph: Graph, outputs: Sequence[Node]) -> Plan:
-    nodes = _live(outputs)
+    nodes = _live([*outputs, *graph.effects])
     _sink(nodes)
     members, cells = collections.defaultdict(list), collections.defaultdict(list)
     for node in nodes:

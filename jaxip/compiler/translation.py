@@ -8,12 +8,14 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
-from jaxip.compiler import control, emission, encodings, expansions, ir, schedule
+from jaxip.compiler import control, emission, encodings, expansions, foreign, ir, schedule
 from jaxip.compiler.arrays import Arrays, Value
 from jaxip.compiler.graph import Cell, Control, Node, Unsupported
 from jaxip.compiler.rules import ON_ANY_TYPE, RULES
 from jaxip.jaxutil import zeros
 from jaxip.jaxutil.primitives import Equation, called, needed_equations, opened, signature
+
+MOST_ENTRIES = 2**26  # Of one array. The compiler keeps two indices for each.
 
 
 def translate(
@@ -82,6 +84,8 @@ class _Translator:
             kinds = [encodings.kind_of(var.aval) for var in equation.outvars]
             if not (equation.effects or any(kind.size for kind in kinds)):
                 return [np.zeros(kind.shape, kind.dtype) for kind in kinds]
+            if any(kind.size > MOST_ENTRIES for kind in kinds):
+                raise Unsupported(f"it makes an array of more than {MOST_ENTRIES:,} entries")
             arrays.sparse = was_sparse and not zeros.is_exact(equation)
             outputs = self._by_rule(equation, inputs)
         except Unsupported as error:
@@ -100,4 +104,8 @@ class _Translator:
         if (results := expansions.folded(equation, inputs)) is not None:
             return results
         expand = functools.partial(expansions.expansion, equation)
-        return self.call(self.arrays.once(("expansion", signature(equation)), expand), inputs)
+        try:
+            closed = self.arrays.once(("expansion", signature(equation)), expand)
+        except Unsupported as error:
+            return foreign.call(self.arrays, equation, inputs, str(error))
+        return self.call(closed, inputs)

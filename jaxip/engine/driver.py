@@ -22,7 +22,6 @@ from jaxip.engine.state import Report, State
 from jaxip.engine.stopping import Decision, Test
 from jaxip.jaxutil.arrays import count, flag, scalar, select
 from jaxip.jaxutil.branches import rarely, unless_postponed
-from jaxip.jaxutil.routine import Routine
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import gap_change
@@ -31,6 +30,7 @@ from jaxip.model.hessians.base import Hessian
 from jaxip.model.program import Parameters, Program
 from jaxip.model.standard import Linearization, Model
 from jaxip.solution import Notes, Stats
+from jaxip.status import Status
 
 
 class Instance(NamedTuple):
@@ -51,16 +51,6 @@ class Driver:
     hessian: Hessian
     solver_for_derivatives: Callable[[], LinearSolver]
     logger: Logger
-
-    def routine(self, example: Instance, differentiable: bool = True) -> Routine:
-        def finish(instance: Instance, state: State) -> Outcome:
-            outcome = self.finish(instance, state)
-            return outcome if differentiable else outcome._replace(surroundings=None)
-
-        # Every iteration counts toward `max_iter` or reaches a verdict, so the loop is bounded.
-        return Routine.of_loop(
-            self.start, lambda state: state.running, self.advance, finish, example
-        )
 
     def start(self, instance: Instance) -> State:
         parameters, start, settings = instance
@@ -99,9 +89,10 @@ class Driver:
             log=self.logger.init(start.x),
         )
 
-    def advance(self, instance: Instance, state: State) -> State:
+    def advance(self, instance: Instance, state: State, late: Array) -> State:
         """One trip: evaluate the derivatives and test the point, then take the other phases."""
         settings, waiting, state = instance.settings, state, self._recalled(instance, state)
+        settings = settings._replace(max_iter=jnp.where(late, 0, settings.max_iter))
         model = Model(self.program, instance.parameters, state.form, self.solver)
         local = model.linearize(state.iterate.primal)
         test = stopping.first_order(model, local, state, settings)
@@ -185,10 +176,12 @@ class Driver:
         )
         gaps = iterate.gaps * units[None, :]
         firmness = jnp.where(jnp.any(form.bounded, axis=0), report.firmness, 1.0)
+        stopped = state.status == Status.MAX_ITERATIONS
+        early = stopped & ~instance.settings.exhausted_by(state.stats.iterations)
         return Outcome(
             answer,
             Surroundings(gaps, firmness, scales),
-            state.status,
+            jnp.where(early, count(Status.MAX_TIME), state.status),
             report.second_order,
             report.regular,
             report.residuals,

@@ -32,7 +32,6 @@ class Surroundings(NamedTuple):
 class Outcome(NamedTuple):
     answer: Answer
     surroundings: Surroundings | None
-    """Left out where no derivative can be asked for, since a batch stores it for every instance."""
     status: Array
     second_order: Array
     regular: Array

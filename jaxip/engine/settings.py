@@ -20,11 +20,13 @@ class Settings(NamedTuple):
     first_barrier: Any = None
     max_time: Any = None
 
-    def typed(self, dtype: Any) -> "Settings":
+    def typed(self, dtype: Any, xp: Any = jnp) -> "Settings":
+        # `max_iter` is a float, and no more than a counter can reach as an integer or as a float.
+        most = min(MOST_ITERATIONS, 2 ** np.finfo(dtype).nmant)
         return Settings(
-            jnp.asarray(DEFAULT_TOLERANCE[dtype] if self.tol is None else self.tol, dtype),
-            _iteration_limit(self.max_iter, dtype),
-            *(None if value is None else jnp.asarray(value, dtype) for value in self[2:]),
+            xp.asarray(DEFAULT_TOLERANCE[dtype] if self.tol is None else self.tol, dtype),
+            xp.floor(xp.minimum(xp.asarray(self.max_iter, dtype), most)),
+            *(None if value is None else xp.asarray(value, dtype) for value in self[2:]),
         )
 
     @property
@@ -51,9 +53,3 @@ class Settings(NamedTuple):
     @property
     def smoothed(self) -> Array:
         return flag(self.smoothing is not None and self.smoothing > 0)
-
-
-def _iteration_limit(max_iter: Any, dtype: Any) -> Array:
-    """`max_iter` as a float, and no more than a counter can reach as an integer or as a float."""
-    most = min(MOST_ITERATIONS, 2 ** np.finfo(dtype).nmant)
-    return jnp.floor(jnp.minimum(jnp.asarray(max_iter, dtype), most))

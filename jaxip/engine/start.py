@@ -1,13 +1,15 @@
 """The first iterate: scaled, and strictly inside its limits."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine import placement
-from jaxip.jaxutil.arrays import count, epsilon, flag, join, scalar, select
+from jaxip.jaxutil.arrays import count, epsilon, flag, join, scalar
+from jaxip.jaxutil.branches import rarely
 from jaxip.jaxutil.loops import repeat
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.vectors import all_finite, largest
@@ -95,7 +97,8 @@ def begin(
         duals = barrier / gaps
     iterate = Iterate(primal, gaps, jnp.zeros_like(ones), duals, barrier)
     if start.warm is not None:
-        iterate = select(start.is_warm, _resume(form, survey, start.warm, start.barrier), iterate)
+        resume = functools.partial(_resume, form, survey, start.warm, start.barrier)
+        iterate = rarely(start.is_warm, resume, iterate)
     if kept is not None:
         form = form._replace(kept=kept, refuge=x)
         primal = join([x, jnp.where(kept[n:], rows, iterate.primal[n:])])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.api import compilation
+from jaxip.api import compilation, starts
 from jaxip.api.options import read
 from jaxip.engine.start import Warm
 from jaxip.jaxutil.arrays import PyTree, epsilon, join, stack, tiny
@@ -127,7 +127,7 @@ class _Covariance:
     ) -> _Found:
         program, parameters, (x, warm, _) = compilation.trace(problem, layout, arrays)
         assert warm is not None and arrays.warm is not None
-        compilation.check_warm_start(arrays.warm, program)
+        starts.check(arrays.warm, program)
         solved, is_fit = arrays.warm.success, program.residuals is not None
         value, curvature = _curvature(program, parameters, x, warm.multipliers)
         rows, products = derivatives.jacobian(

@@ -6,20 +6,36 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxip.jaxutil import watches
 from jaxip.jaxutil.arrays import PyTree, count, flag
 from jaxip.jaxutil.loops import varying, while_loop
 
-Report = Callable[[Array], None]  # Takes the number of finished instances.
+Show = Callable[[Any, Any], None]  # Takes a device's number, and its finished instances'.
 
 
-class Extras(NamedTuple):
-    wanted: Array | None = None
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Extras:
+    """What a run is told beyond its routine's inputs."""
+
+    wanted: Any = None
     """If given, only so many instances are solved, and the others' results are zero."""
-    report: Report | None = None
-    deadline: Any = None
+    ticket: Any = None
+    """Of the `Watch` that may end the run."""
+    device: Any = None
+    show: Show | None = dataclasses.field(default=None, metadata={"static": True})
+    timed: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether the watch has a limit on the time."""
+
+    def is_late(self) -> Array:
+        return watches.is_late(self.ticket) if self.timed else flag(False)
+
+
+NO_EXTRAS = Extras()
 
 
 class Grid(NamedTuple):
@@ -45,6 +61,7 @@ class Routine:
     """Start, advance while running, and finish. Each part takes and gives a list of arrays.
 
     `running` takes the state. `advance` and `finish` take the inputs, followed by the state.
+    Last, `advance` takes whether it is late, and then comes to an end within a few trips.
     """
 
     start: ClosedJaxpr
@@ -53,15 +70,13 @@ class Routine:
     finish: ClosedJaxpr
     result: Any
     """The pytree structure of what `finish` gives."""
-    stepwise: bool = False
-    """Whether whoever runs it in rounds must end each after one trip."""
 
     @classmethod
     def of_loop(
         cls,
         start: Callable[[PyTree], PyTree],
         running: Callable[[PyTree], Array],
-        advance: Callable[[PyTree, PyTree], PyTree],
+        advance: Callable[[PyTree, PyTree, Array], PyTree],
         finish: Callable[[PyTree, PyTree], PyTree],
         example: PyTree,
     ) -> "Routine":
@@ -73,7 +88,7 @@ class Routine:
         last, result = jax.make_jaxpr(lambda *a: varying(finish(*a)), return_shape=True)(
             example, state
         )
-        step = jax.make_jaxpr(lambda *a: varying(advance(*a)))(example, state)
+        step = jax.make_jaxpr(lambda *a: varying(advance(*a)))(example, state, np.False_)
         return cls(first, jax.make_jaxpr(running)(state), step, last, jax.tree.structure(result))
 
     @classmethod
@@ -87,13 +102,17 @@ class Routine:
         return self.start, self.running, self.advance, self.finish
 
     @property
-    def has_effects(self) -> bool:
-        return any(part.effects for part in self.parts)
+    def effects(self) -> frozenset[Any]:
+        return frozenset().union(*(part.effects for part in self.parts))
 
-    def run(self, inputs: Sequence[Array]) -> list[Array]:
+    def run(
+        self, inputs: Sequence[Array], is_late: Callable[[], Array] = NO_EXTRAS.is_late
+    ) -> list[Array]:
         """The results for one instance."""
         start, running, advance, finish = map(jaxpr_as_fun, self.parts)
         state = while_loop(
-            lambda state: running(*state)[0], lambda state: advance(*inputs, *state), start(*inputs)
+            lambda state: running(*state)[0],
+            lambda state: advance(*inputs, *state, is_late()),
+            start(*inputs),
         )
         return finish(*inputs, *state)

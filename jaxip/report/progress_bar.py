@@ -1,10 +1,38 @@
-"""Signs of life: a word before compiling, and the progress bar of a batch."""
+"""Signs of life: a word while compiling, and the progress bar of a batch."""
 
+import contextlib
 import sys
+import threading
 import time
+from collections.abc import Iterator
 from typing import Any
 
 BAR_WIDTH = 30
+PATIENCE = 1.0  # Seconds that a stage of compiling takes before it shows, and between redraws.
+CLEAR_LINE = "\r\x1b[K"
+
+
+@contextlib.contextmanager
+def compiling(stage: str) -> Iterator[None]:
+    """On a terminal, count the seconds of a long stage on a line that vanishes afterwards."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield
+        return
+    done, began = threading.Event(), time.monotonic()
+
+    def count() -> None:
+        line = ""
+        while not done.wait(PATIENCE):
+            line = f"jaxip is compiling: {stage}, {time.monotonic() - began:.0f} s"
+            print(CLEAR_LINE + line, end="", file=sys.stderr, flush=True)
+        print(CLEAR_LINE if line else "", end="", file=sys.stderr, flush=True)
+
+    (counter := threading.Thread(target=count, daemon=True)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        counter.join()
 
 
 def announce_compilation() -> None:

@@ -1,9 +1,8 @@
-"""Run a routine as one primitive, which gathers every `vmap` around it into one batch.
+"""Run a task as one primitive, which gathers every `vmap` around it into one batch.
 
 How to run it is chosen only when it is lowered, and the platform and the batch are known.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,96 +13,68 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from jaxip.backends.native import batches, executable
+from jaxip.backends.native import batches
 from jaxip.backends.xla import slots
 from jaxip.backends.xla.executors import Executor, OneByOne, SideBySide
 from jaxip.compiler.graph import Unsupported
 from jaxip.jaxutil.arrays import PyTree, in_full_precision
 from jaxip.jaxutil.loops import varying
-from jaxip.jaxutil.routine import Extras, Grid, Routine
+from jaxip.jaxutil.routine import NO_EXTRAS, Extras, Grid, Routine
 from jaxip.jaxutil.shards import reshaped
 from jaxip.jaxutil.staging import uncollected
 from jaxip.runtime import fallback
+from jaxip.runtime.task import Load, Task
 
-CPU_WORKING_SET = 2**15  # Matrix entries over all slots, which should stay in one core's cache.
-CPU_SLOTS = (8, 256)
-ACCELERATOR_WORKING_SET = 2**25
-ACCELERATOR_SLOTS = (8, 2**16)
-NO_EXTRAS = Extras()
-
+# Its operands are the routine's inputs, followed by the leaves of the extras.
 _run = Primitive("routine")
 _run.multiple_results = True
 
 
-@dataclasses.dataclass(frozen=True)
-class Runner:
-    """How to run the routines of one solve."""
+def call(
+    backend: str | None, load: Load, function: Callable[[PyTree], PyTree], inputs: PyTree
+) -> PyTree:
+    """`function(inputs)`, which must close over no traced value. It has no derivative."""
+    inputs = varying(inputs)
+    return run(Task(lambda: (Routine.of_function(function, inputs), load), backend), inputs)
 
-    backend: str | None
-    entries: int
-    """About how many numbers an instance works on."""
-    calls_library: bool
-    """Whether LAPACK factors its matrices, which it does one by one."""
 
-    def width(self, total: int, on_cpu: bool) -> int:
-        """How many instances XLA's kernels should work on at once."""
-        fewest, most = CPU_SLOTS if on_cpu else ACCELERATOR_SLOTS
-        fitting = (CPU_WORKING_SET if on_cpu else ACCELERATOR_WORKING_SET) // self.entries
-        width = min(most, max(fewest, fitting // fewest * fewest))
-        return max(1, min(total, width)) if isinstance(total, int) else width
+def run(task: Task, inputs: PyTree, batched: PyTree = None, extras: Extras = NO_EXTRAS) -> PyTree:
+    """The routine's result. `batched` flags the inputs that lead with a batch axis."""
+    more, structure = jax.tree.flatten(extras)
+    operands = varying([*jax.tree.leaves(inputs), *more])
+    outputs = _run.bind(*operands, task=task, grid=grid_of(inputs, batched), extras=structure)
+    return jax.tree.unflatten(jax.tree.structure(task.results), outputs)
 
-    def call(self, function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
-        """`function(inputs)`, which must close over no traced value. It has no derivative."""
-        inputs = varying(inputs)
-        return self.run(Routine.of_function(function, inputs), inputs)
 
-    def run(
-        self, routine: Routine, inputs: PyTree, batched: PyTree = None, extras: Extras = NO_EXTRAS
-    ) -> PyTree:
-        """The routine's result. `batched` flags the inputs that lead with a batch axis."""
-        leaves, flags = varying(jax.tree.leaves(inputs)), jax.tree.leaves(batched)
-        grid = Grid((), ((),) * len(leaves))
-        if flags:
-            grid = Grid((leaves[flags.index(True)].shape[0],), tuple((flag,) for flag in flags))
-        if extras.deadline:
-            routine = dataclasses.replace(routine, stepwise=True)
-        # The primitive has no effects, so JAX would drop the calls to the host. Nor has it a count.
-        if routine.has_effects or any(extra is not None for extra in extras):
-            params = {"routine": routine, "runner": self, "grid": grid, "extras": extras}
-            outputs = _expand(jax.default_backend() == "cpu", False, *leaves, **params)
-        else:
-            outputs = _run.bind(*leaves, routine=routine, runner=self, grid=grid)
-        return jax.tree.unflatten(routine.result, outputs)
+def grid_of(inputs: PyTree, batched: PyTree) -> Grid:
+    leaves, flags = jax.tree.leaves(inputs), jax.tree.leaves(batched)
+    if not any(flags):
+        return Grid((), ((),) * len(leaves))
+    return Grid((leaves[flags.index(True)].shape[0],), tuple((flag,) for flag in flags))
 
 
 @uncollected()
 @in_full_precision
 def _expand(
-    on_cpu: bool,
-    portable: bool,
-    *inputs: Array,
-    routine: Routine,
-    runner: Runner,
-    grid: Grid,
-    extras: Extras = NO_EXTRAS,
+    on_cpu: bool, portable: bool, *operands: Array, task: Task, grid: Grid, extras: Any
 ) -> Sequence[Array]:
     """A `portable` program must run without this process, and so without its machine code."""
-    if runner.backend == "native" and not (on_cpu or portable):
+    inputs, extras = operands[: len(grid.axes)], extras.unflatten(operands[len(grid.axes) :])
+    if task.backend == "native" and not (on_cpu or portable):
         raise ValueError('`backend="native"` runs only on a CPU. Pass None, or "xla".')
-    if on_cpu and not portable and runner.backend != "xla" and grid.total:
+    if on_cpu and not portable and task.backend != "xla" and grid.total:
         try:
-            if obstacle := executable.obstacle():
-                raise Unsupported(obstacle)
-            if extras.deadline or extras.report:
-                raise Unsupported("extras")
-            return batches.run(batches.build(routine, grid, runner.entries), grid, inputs, extras)
+            code = task.code(grid)
         except Unsupported as error:
-            fallback.warn(error)
-    if not (grid.sizes or routine.stepwise):
-        return routine.run(inputs)
-    executor: Executor = SideBySide(routine, runner.width(grid.total, on_cpu), on_cpu)
-    if on_cpu and runner.calls_library and not routine.stepwise:
-        executor = OneByOne(routine)
+            fallback.warn_of_solve(error)
+        else:
+            fallback.warn_of_calls(code.sites)
+            return batches.run(code, grid, inputs, extras)
+    if not grid.sizes:
+        return task.routine.run(inputs, extras.is_late)
+    executor: Executor = SideBySide(task.routine, task.load.width(grid.total, on_cpu), on_cpu)
+    if on_cpu and task.load.calls_library:
+        executor = OneByOne(task.routine)
     return slots.run(executor, grid, inputs, extras)
 
 
@@ -112,24 +83,24 @@ def _lower(on_cpu: bool, context: Any, *inputs: Any, **params: Any) -> Any:
     return mlir.lower_fun(functools.partial(_expand, on_cpu, portable))(context, *inputs, **params)
 
 
-def _types(*_: Any, routine: Routine, runner: Runner, grid: Grid) -> list[Any]:
-    kinds = routine.finish.out_avals
-    return [reshaped(k, (*grid.sizes, *k.shape)) for k in kinds]
+def _types(*_: Any, task: Task, grid: Grid, extras: Any) -> tuple[list[Any], Any]:
+    kinds = jax.tree.leaves(task.results)
+    return [reshaped(kind, (*grid.sizes, *kind.shape)) for kind in kinds], task.effects
 
 
 def _with_another_axis(
-    inputs: Sequence[Array], places: Sequence[int | None], *, grid: Grid, **params: Any
+    operands: Sequence[Array], places: Sequence[int | None], *, grid: Grid, **params: Any
 ) -> tuple[Sequence[Array], list[int]]:
-    pairs = list(zip(inputs, places, strict=True))
+    pairs = list(zip(operands, places, strict=True))
     size = next(array.shape[place] for array, place in pairs if place is not None)
     leading = [array if place is None else jnp.moveaxis(array, place, 0) for array, place in pairs]
-    axes = tuple((place is not None, *old) for place, old in zip(places, grid.axes, strict=True))
+    axes = tuple((place is not None, *old) for place, old in zip(places, grid.axes, strict=False))
     outputs = _run.bind(*leading, grid=Grid((size, *grid.sizes), axes), **params)
     return outputs, [0] * len(outputs)
 
 
 _run.def_impl(functools.partial(_expand, False, True))
-_run.def_abstract_eval(_types)
+_run.def_effectful_abstract_eval(_types)
 batching.primitive_batchers[_run] = _with_another_axis
 mlir.register_lowering(_run, functools.partial(_lower, False))
 mlir.register_lowering(_run, functools.partial(_lower, True), "cpu")

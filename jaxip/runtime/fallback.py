@@ -1,11 +1,13 @@
-"""Say why a solve leaves the native back end."""
+"""Say why a solve, or one of its operations, leaves the native back end."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
+from jaxip.backends.native.sites import Site
 from jaxip.compiler.graph import Unsupported
 
 LIBRARIES = str(Path(__file__).parent.parent), str(Path(jax.__file__).parent)
@@ -13,7 +15,7 @@ LIBRARIES = str(Path(__file__).parent.parent), str(Path(jax.__file__).parent)
 _warned: set[str] = set()
 
 
-def source_line(equations: list[Any]) -> str | None:
+def source_line(equations: Sequence[Any]) -> str | None:
     """The innermost line outside JAX and jaxip that made one of these equations."""
     for equation in equations:
         for frame in getattr(equation.source_info.traceback, "frames", ()):
@@ -22,20 +24,49 @@ def source_line(equations: list[Any]) -> str | None:
     return None
 
 
-def describe(error: Unsupported) -> str:
-    if not error.equations:
-        return str(error)
-    line = source_line(error.equations)
-    return f"`{error.equations[0].primitive.name}`{f' at {line}' if line else ''}: {error}"
+class Departure(NamedTuple):
+    """An operation that is not native."""
+
+    operation: str
+    line: str | None
+    reason: str
+
+    def __str__(self) -> str:
+        place = f" at {self.line}" if self.line else ""
+        return f"`{self.operation}`{place}: {self.reason}" if self.operation else self.reason
 
 
-def warn(error: Unsupported) -> None:
-    """Once for each cause."""
-    cause = describe(error)
-    if cause not in _warned:
-        _warned.add(cause)
-        warnings.warn(
-            f"This solve runs on XLA, which compiles for longer and runs more slowly. {cause}. "
-            'Pass `backend="xla"` to accept that.',
-            stacklevel=2,
+def of_solve(error: Unsupported) -> Departure:
+    name = error.equations[0].primitive.name if error.equations else ""
+    return Departure(name, source_line(error.equations), str(error))
+
+
+def of_calls(sites: Sequence[Site]) -> list[Departure]:
+    """One for each line. Printing is as fast in one place as in another, so it does not count."""
+    found: dict[str, Departure] = {}
+    for site in sites:
+        name, line = str(site.callee), source_line([site.callee.equation])
+        if site.results:
+            found.setdefault(line or name, Departure(name, line, site.callee.reason))
+    return list(found.values())
+
+
+def warn_of_solve(error: Unsupported) -> None:
+    _warn_once(
+        "This solve runs on XLA, which compiles for longer and runs more slowly. "
+        f'{of_solve(error)}. Pass `backend="xla"` to accept that.'
+    )
+
+
+def warn_of_calls(sites: Sequence[Site]) -> None:
+    for departure in of_calls(sites):
+        _warn_once(
+            f"One operation is left to XLA, and each use of it costs a call to Python. {departure}."
+            ' The rest of the solve is native. With `backend="xla"`, all of it runs in XLA.'
         )
+
+
+def _warn_once(message: str) -> None:
+    if message not in _warned:
+        _warned.add(message)
+        warnings.warn(message, stacklevel=3)

@@ -1,17 +1,16 @@
 """`max_time` ends an eager solve at its best point. No test here depends on the machine's speed."""
 
+import functools
 import itertools
 from types import SimpleNamespace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxip
 from jaxip import Problem, Status, solve
-from jaxip.frontends import callback_loop
-from jaxip.runtime import deadline
+from jaxip.jaxutil import watches
 from tests.problems import close
 
 START = np.array([-1.2, 1])
@@ -26,14 +25,13 @@ VALLEY = Problem(valley)
 
 @pytest.fixture(autouse=True)
 def a_second_per_look(monkeypatch):
-    for module in deadline, callback_loop:
-        monkeypatch.setattr(
-            module, "time", SimpleNamespace(monotonic=itertools.count(1.0).__next__)
-        )
+    monkeypatch.setattr(watches, "time", SimpleNamespace(monotonic=itertools.count(1.0).__next__))
+    monkeypatch.setattr(watches, "INTERVAL", 0)
 
 
-@pytest.mark.parametrize("problem", [VALLEY, Problem(lambda x: jnp.sort(valley(x)[None]))])
-def test_it_stops_at_the_best_point_and_can_go_on(problem):
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_it_stops_at_the_best_point_and_can_go_on(backend):
+    problem, solve = VALLEY, functools.partial(jaxip.solve, backend=backend)
     cut = solve(problem, START, max_time=5.5)
     assert cut.status == Status.MAX_TIME and not cut.success and "`max_time`" in cut.message
     assert cut.stats.iterations == 5 and cut.objective < valley(START)

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import hashlib
+import math
 import os
 import threading
 from collections.abc import Sequence
@@ -12,12 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import io_callback
 from jax.extend.core import ClosedJaxpr
 
-from jaxip.backends.native import handler, rendering, target
+from jaxip.backends.native import callbacks, handler, rendering, target
+from jaxip.backends.native.sites import Site
 from jaxip.compiler.translation import translate
+from jaxip.jaxutil import cache, watches
+from jaxip.jaxutil.routine import NO_EXTRAS, Extras
+from jaxip.report.progress_bar import compiling
 
 WORTH_A_THREAD = 50_000  # Statements, times the groups of instances that run them.
+NEVER = -1
+SILENT = jax.ShapeDtypeStruct((), np.int32)
 
 # XLA never forgets a handler, so neither its code nor its constants may be freed.
 _loaded: dict[str, Any] = {}
@@ -26,22 +34,51 @@ _lock = threading.Lock()
 
 class Executable(NamedTuple):
     name: str
-    results: Sequence[jax.ShapeDtypeStruct]
-    """Of one instance."""
+    code: bytes
+    constants: bytes
+    results: Sequence[tuple[tuple[int, ...], np.dtype]]
+    """The shapes and types of one instance's."""
     work: int
     instances: int
     statements: int
+    sites: Sequence[Site]
+    """The operations that it leaves to the host."""
 
-    def __call__(self, inputs: Sequence[Array], total: int = 1, count: Any = None) -> list[Array]:
-        """Results with `total` rows, of which the first `count` are computed."""
-        groups = -(-total // self.instances)
-        threads = min(groups, os.cpu_count() or 1, 1 + groups * self.statements // WORTH_A_THREAD)
-        kinds = [jax.ShapeDtypeStruct((total, *kind.shape), kind.dtype) for kind in self.results]
-        call = jax.ffi.ffi_call(
-            self.name, [*kinds, jax.ShapeDtypeStruct((threads, self.work), np.uint8)]
-        )
-        wanted = np.int32(total) if count is None else jnp.clip(count, 0, total).astype(np.int32)
-        return list(call(*inputs, wanted)[:-1])
+    def __call__(
+        self, inputs: Sequence[Array], sizes: tuple[int, ...] = (1,), extras: Extras = NO_EXTRAS
+    ) -> list[Array]:
+        """The results, which lead with these `sizes`. XLA has nothing to compile but the call."""
+        self.load()
+        total = math.prod(sizes)
+        kinds = [jax.ShapeDtypeStruct((*sizes, *shape), dtype) for shape, dtype in self.results]
+        work = jax.ShapeDtypeStruct((threads(self, total), handler.HEADER + self.work), np.uint8)
+        link = callbacks.Link(self.sites, extras.show) if self.sites or extras.show else None
+        patience = NEVER if extras.ticket is None else callbacks.MICROSECONDS * watches.INTERVAL
+        patience = 0 if extras.timed or extras.show else int(patience)
+        count = total if extras.wanted is None else extras.wanted
+        given = count, patience, total, extras.ticket, link and link.number, extras.device
+        orders = [jnp.asarray(0 if order is None else order, np.int32) for order in given]
+        call = jax.ffi.ffi_call(self.name, [*kinds, work, SILENT], has_side_effect=bool(link))
+        *results, _, error = call(*inputs, *orders)
+        if link is None:
+            return results
+        # With a callback in it, JAX runs a program in its caller's thread. Were it queued, the
+        # calls to the host would wait for room in that queue.
+        done = io_callback(link.conclude, SILENT, error, orders[-1], orders[0])
+        return jax.lax.optimization_barrier((results, done))[0]
+
+    def load(self) -> None:
+        with _lock:
+            if self.name not in _loaded:
+                _loaded[self.name] = _load(self.name, self.code, self.constants)
+
+
+def threads(code: Executable | rendering.Rendered, total: int) -> int:
+    """The most that a call starts. The user's own code need not be safe in several."""
+    if any(site.calls_user for site in code.sites):
+        return 1
+    groups = -(-total // code.instances)
+    return min(groups, os.cpu_count() or 1, 1 + groups * code.statements // WORTH_A_THREAD)
 
 
 def build(
@@ -56,26 +93,46 @@ def build(
     They ride in the lanes of vectors if they run `side_by_side`. `sparse` is as for `translate`.
     """
     processor = processor or target.host()
-    program = translate(closed, batched if side_by_side else None, sparse)
-    results = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in closed.out_avals]
-    narrow = all(kind.dtype != np.float64 for kind in results)
-    dtype = np.dtype(np.float32 if narrow else np.float64)
-    rendered = rendering.render(program, processor, dtype, batched, side_by_side)
-    sizes = [buffer.size * buffer.dtype.itemsize for buffer in program.outputs]
-    text = handler.text(rendered, len(program.inputs), sizes)
-    digest = hashlib.sha256(f"{processor}{text}".encode() + rendered.constants)
-    name = f"jaxip_{digest.hexdigest()[:32]}"
-    with _lock:
-        if name not in _loaded:
-            _loaded[name] = _load(name, processor.object_code(text), rendered.constants)
-    return Executable(name, results, rendered.work, rendered.instances, rendered.statements)
+    rendered = render(closed, batched, side_by_side, sparse, processor)
+    results = [(kind.shape, kind.dtype) for kind in closed.out_avals]
+    sizes = [math.prod(shape) * dtype.itemsize for shape, dtype in results]
+    text = handler.text(rendered, len(batched), sizes)
+    key = hashlib.sha256(f"{generator(processor)}{text}".encode())
+    if (code := cache.load(key.hexdigest())) is None:
+        with compiling("generating code"):
+            cache.save(key.hexdigest(), code := processor.object_code(text))
+    key.update(rendered.constants)
+    _, constants, *rest = rendered
+    return Executable(f"jaxip_{key.hexdigest()[:32]}", code, constants, results, *rest)
+
+
+def render(
+    closed: ClosedJaxpr,
+    batched: Sequence[bool],
+    side_by_side: bool,
+    sparse: bool,
+    processor: target.Target,
+) -> rendering.Rendered:
+    with compiling("simplifying"):
+        program = translate(closed, batched if side_by_side else None, sparse)
+        narrow = all(kind.dtype != np.float64 for kind in closed.out_avals)
+        dtype = np.dtype(np.float32 if narrow else np.float64)
+        return rendering.render(program, processor, dtype, batched, side_by_side)
+
+
+def generator(processor: target.Target) -> str:
+    """All that machine code depends on, apart from LLVM's text."""
+    return f"{processor} {target.llvm().llvm_version_info}"
 
 
 def _load(name: str, code: bytes, constants: bytes) -> Any:
     builder = target.llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
-    library = builder.export_symbol("handler").export_symbol("constants").link(_linker(), name)
-    data = np.frombuffer(constants, np.uint8)
-    ctypes.c_void_p.from_address(library["constants"]).value = data.ctypes.data
+    for symbol in ("callback", "constants", "handler"):
+        builder.export_symbol(symbol)
+    library, data = builder.link(_linker(), name), np.frombuffer(constants, np.uint8)
+    callback = ctypes.cast(callbacks.CALLBACK, ctypes.c_void_p).value
+    for symbol, address in (("callback", callback), ("constants", data.ctypes.data)):
+        ctypes.c_void_p.from_address(library[symbol]).value = address
     function = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(library["handler"])
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(function), platform="cpu")
     return library, data
@@ -94,8 +151,10 @@ def obstacle() -> str | None:
             ("x86_64", "aarch64", "arm64")
         ):
             return f"there is no native back end for {target.host().triple}"
-        with jax.core.eval_context():
-            build(jax.make_jaxpr(jnp.negative)(np.float32(0)), [False])
+        code = target.host().object_code("define void @probe() { ret void }")
+        builder = target.llvm().JITLibraryBuilder().add_object_img(code).export_symbol("probe")
+        library = builder.link(_linker(), f"probe{len(_loaded)}")
+        _loaded[library.name] = library
     except (ImportError, OSError, RuntimeError) as error:
         return f"LLVM cannot run here ({error})"
     return None

@@ -68,6 +68,7 @@ class Module:
         self.is_x86 = is_x86
         self.parts: dict[str, str] = {}
         """Each function's definition or declaration."""
+        self.calls: list[ir.Call] = []
 
     def text(self) -> str:
         return "\n".join(self.parts.values())

@@ -35,6 +35,8 @@ def varying(statements: Sequence[ir.Statement], seeds: Iterable[Any], instances:
                 differs = each.value in found or each.guard in found or moves(each.address)
                 if differs or (each.masked and divergent):
                     found.update([buffer] if instances or buffer.space is ir.Space.PRIVATE else ())
+            elif type(each) is ir.Call:
+                found.update(() if found.isdisjoint(each.operands) else each.results)
             elif type(each) is ir.Section:
                 visit(each.body, divergent)
             elif type(each) is ir.For:

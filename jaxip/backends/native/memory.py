@@ -58,9 +58,11 @@ def _lifetimes(statements: Sequence[ir.Statement]) -> dict[ir.Buffer, list[int]]
             time += 1
             began, own = time, set() if isinstance(each, ir.For | ir.While) else touched
             visit(getattr(each, "head", ()), own)
-            if address := getattr(each, "address", None) or getattr(each, "flag", None):
-                spans.setdefault(address.buffer, [time, time])[1] = time
-                own.add(address.buffer)
+            address = getattr(each, "address", None) or getattr(each, "flag", None)
+            passed = (*each.operands, *each.results) if type(each) is ir.Call else ()
+            for buffer in (address.buffer,) if address else passed:
+                spans.setdefault(buffer, [time, time])[1] = time
+                own.add(buffer)
             visit(getattr(each, "body", ()), own)
             if own is not touched:
                 loops.append((began, time, own))

@@ -9,9 +9,10 @@ import numpy as np
 from jaxip.backends.native import lanes, memory
 from jaxip.backends.native.access import Accessor, Frame
 from jaxip.backends.native.instructions import Module, Operand, literal
+from jaxip.backends.native.sites import Site
 from jaxip.backends.native.target import Target
 from jaxip.compiler import ir
-from jaxip.compiler.ir import BOOL, INDEX
+from jaxip.compiler.ir import BOOL, INDEX, STOP
 
 LONGEST_FUNCTION = 400  # Statements.
 POINTERS = "ptr noalias %work", "ptr noalias %ports", "ptr noalias %constants"
@@ -21,7 +22,8 @@ class Rendered(NamedTuple):
     """The function `run(work, ports, constants, first, count)`.
 
     It solves the instances from `first` on that fit its lanes. `ports` points at the addresses of
-    the inputs and then of the outputs, in which those that differ hold `count` instances.
+    the inputs and then of the outputs, in which those that differ hold `count` instances. It
+    leaves the functions `host(work, site, lanes)` and `stop(work)` for the caller to define.
     """
 
     text: str
@@ -30,6 +32,7 @@ class Rendered(NamedTuple):
     """Bytes."""
     instances: int
     statements: int
+    sites: Sequence[Site] = ()
 
 
 def render(
@@ -58,9 +61,9 @@ def render(
     run.lines.append("ret void")
     run.define("run", "void", [*POINTERS, first, count])
     statements = sum(map(run.length, program.body))
-    return Rendered(
-        module.text(), placed.constants, placed.work, width if side_by_side else 1, statements
-    )
+    sites = [Site.of(call, run.frame) for call in module.calls]
+    instances = width if side_by_side else 1
+    return Rendered(module.text(), placed.constants, placed.work, instances, statements, sites)
 
 
 def _length(statement: ir.Statement) -> int:
@@ -125,6 +128,20 @@ class _Renderer(Accessor):
                 )
             elif isinstance(each, ir.If | ir.While):
                 self._conditional(each)
+            elif type(each) is ir.Call:
+                self._ask_host(each)
+
+    def _ask_host(self, call: ir.Call) -> None:
+        if call.callee == STOP:
+            answer = Operand(self.emit("call i1 @stop(ptr %work)"), BOOL)
+            self.values[flag := ir.Value(BOOL)] = answer
+            return self.store(ir.Store(ir.Address(call.results[0]), flag))
+        here = "i64 -1"
+        if self.mask:
+            bits = self.emit(f"bitcast {self.mask} to i{self.mask.width}")
+            here = f"i64 {self.emit(f'zext i{self.mask.width} {bits} to i64')}"
+        self.lines.append(f"call void @host(ptr %work, i64 {len(self.module.calls)}, {here})")
+        self.module.calls.append(call)
 
     def _among_active(self, flags: Operand) -> Operand:
         return self.compute("and", flags, self.mask) if self.mask and flags.width > 1 else flags

@@ -1,6 +1,6 @@
 """Two ways to work on the instances in the slots: side by side, or one by one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ class Round(NamedTuple):
     entering: Array
     threshold: Array
     """The round ends once no more than this many instances are running."""
+    is_late: Callable[[], Array]
 
 
 class Executor(Protocol):
@@ -62,16 +63,12 @@ class SideBySide(NamedTuple):
 
         def advance(states: list[Array]) -> list[Array]:
             live = running(states)
-            return select(live, apply(routine.advance, inputs + states, batched, live), states)
+            operands = [*inputs, *states, given.is_late()]
+            return select(live, apply(routine.advance, operands, [*batched, False], live), states)
 
         first = apply(routine.start, inputs, given.batched, given.entering)
         states = select(given.entering, first, states)
-        if routine.stepwise:
-            states = advance(states)
-        else:
-            states = while_loop(
-                lambda now: jnp.sum(running(now)) > given.threshold, advance, states
-            )
+        states = while_loop(lambda now: jnp.sum(running(now)) > given.threshold, advance, states)
         live = running(states)
         return states, live, apply(routine.finish, inputs + states, batched, given.busy & ~live)
 
@@ -89,4 +86,5 @@ class OneByOne(NamedTuple):
         inputs = [
             a[..., 0] if wide else a for a, wide in zip(given.inputs, given.batched, strict=True)
         ]
-        return None, jnp.zeros_like(given.busy), [a[..., None] for a in self.routine.run(inputs)]
+        results = self.routine.run(inputs, given.is_late)
+        return None, jnp.zeros_like(given.busy), [leaf[..., None] for leaf in results]

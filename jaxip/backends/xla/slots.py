@@ -1,5 +1,6 @@
 """Run many instances through a few slots, which stay in the cache and never wait for stragglers."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,8 +9,9 @@ from jax import Array, lax
 
 from jaxip.backends.xla.executors import Executor, Round
 from jaxip.jaxutil.arrays import count
+from jaxip.jaxutil.host import on_host
 from jaxip.jaxutil.loops import while_loop
-from jaxip.jaxutil.routine import Extras, Grid, Report
+from jaxip.jaxutil.routine import Extras, Grid
 
 REPORTS = 100  # A call to the host costs as much as several small solves.
 REFILL = 0.25  # Slots are refilled once no more than this share of them is running.
@@ -31,22 +33,18 @@ class Pool(NamedTuple):
 def run(executor: Executor, grid: Grid, inputs: Sequence[Array], extras: Extras) -> list[Array]:
     """The routine's outputs for every instance, with the grid's axes first."""
     total, width, batched = grid.total, executor.width, [any(axes) for axes in grid.axes]
-    wanted, report = total if extras.wanted is None else extras.wanted, extras.report
-    deadline = extras.deadline
-    began: Any = deadline and deadline.begin()
+    wanted = total if extras.wanted is None else extras.wanted
 
     def play_round(pool: Pool) -> Pool:
-        _tell(report, pool.started == 0, pool)
+        _tell(extras, pool.started == 0, pool)
         newcomers = pool.started + jnp.cumsum(~pool.busy, dtype=jnp.int32) - 1
         entering = ~pool.busy & (newcomers < wanted)
         started, busy = pool.started + count(jnp.sum(entering)), pool.busy | entering
         occupants = jnp.where(entering, newcomers, pool.occupants)
         threshold = count(jnp.where(started < wanted, int(REFILL * width), 0))
         given = _fetch(grid, inputs, occupants)
-        if deadline:  # A round is then a single trip, in which no instance waits for others.
-            given, threshold = deadline.applied(given, began), count(width)
         states, running, results = executor.work(
-            pool.states, Round(given, batched, busy, entering, threshold)
+            pool.states, Round(given, batched, busy, entering, threshold, extras.is_late)
         )
         places = jnp.where(busy & ~running, occupants, total)
         results = [
@@ -54,10 +52,10 @@ def run(executor: Executor, grid: Grid, inputs: Sequence[Array], extras: Extras)
             for kept, new in zip(pool.results, results, strict=True)
         ]
         following = Pool(started, occupants, running, states, results)
-        if report:
+        if extras.show:
             step = max(1, total // REPORTS)
             before, after = ((total - 1 - each.finished) // step for each in (pool, following))
-            _tell(report, after < before, following)
+            _tell(extras, after < before, following)
         return following
 
     states, kinds = executor.blank()
@@ -79,6 +77,7 @@ def _fetch(grid: Grid, inputs: Sequence[Array], instances: Array) -> list[Array]
     return list(map(take, map(jnp.asarray, inputs), grid.axes))
 
 
-def _tell(report: Report | None, due: Array, pool: Pool) -> None:
-    if report is not None:
+def _tell(extras: Extras, due: Array, pool: Pool) -> None:
+    if extras.show:
+        report = functools.partial(on_host, extras.show, extras.device)
         lax.cond(due, report, lambda _: None, pool.finished)
