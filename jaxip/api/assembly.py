@@ -36,6 +36,7 @@ UPDATE_COST = 30.0  # One update of the sparse factorisation, in multiplications
 LARGEST_PIVOTED = 64
 MOST_UPDATES = 2e8  # Their indices take 16 bytes each.
 LARGEST_DENSE = 20_000
+MOST_ENTRIES = 2**30
 STEP_OVERHEAD = 4.0  # One step of a sweep costs as much as this many updates of one instance.
 ACCELERATOR_STEP_OVERHEAD = 4000.0  # There a step is a kernel launch. This one is a guess.
 CACHED_NODES = 2**15  # This much of a sparse factorisation stays in a CPU's cache.
@@ -87,6 +88,12 @@ def assemble(program: Program, types: Sequence[Any], choices: Choices, batched: 
 
     # That method's paper is built on the inertia-controlling factorisation.
     for_steps = pivoted_if_small(for_steps) if isinstance(method, PenaltyBarrier) else for_steps
+    if (entries := for_steps.entries(program.kkt_size)) > MOST_ENTRIES:
+        raise ValueError(
+            f"A factorisation of {program.kkt_size:,} variables and rows would hold {entries:,} "
+            f"numbers, and the limit is {MOST_ENTRIES:,}. Use `linear_solver=Sparse()` or "
+            "`MatrixFree()`, with the exact Hessian or `LBFGS()`."
+        )
     method = method if isinstance(method, GradientFlow) else Restoring(method)
     return Driver(program, method, for_steps, hessian, for_derivatives, choices.logger)
 

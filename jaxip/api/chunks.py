@@ -57,7 +57,8 @@ def _capacity(operands: PyTree, total: int) -> int:
     def size(leaf: Any) -> int:
         return leaf.array[0].size if is_stack(leaf) else np.size(leaf)
 
-    start, arguments = (jax.tree.leaves(part, is_stack) for part in (operands[0], operands[1:]))
+    x = operands[0].x if isinstance(operands[0], Solution) else operands[0]
+    start, arguments = (jax.tree.leaves(part, is_stack) for part in (x, operands[1:]))
     numbers = sum(map(size, filter(is_stack, arguments)))
     numbers += RESULTS_PER_VARIABLE * sum(map(size, start))
     fitting = max(LEAST_CUT, MOST_NUMBERS // max(1, numbers) // LEAST_CUT * LEAST_CUT)

@@ -67,8 +67,7 @@ def split(
 def trace(
     problem: Traceable, layout: Layout, arrays: Arrays
 ) -> tuple[program.Program, program.Parameters, Start]:
-    if arrays.warm is not None and jnp.ndim(arrays.warm.status):
-        raise ValueError("`x0` is a batch of solutions. Pass it to `solve_batch` with its axis.")
+    starts.check_is_one(arrays.warm)
     arrays = varying(arrays)
     start = starts.flattened(arrays.x, arrays.warm)
     if isinstance(problem, Shared):

@@ -104,7 +104,10 @@ def _explain(
     backend, departures, work = _way(solver.task, grid, program.dtype.itemsize)
     types = solver.task.routine.start.in_avals[: len(instance.parameters)]
     twice = structure.has_hessian(program, types)
-    patterns = structure.jacobian(program, types), structure.hessian(program, types) if twice else None
+    patterns = (
+        structure.jacobian(program, types),
+        structure.hessian(program, types) if twice else None,
+    )
     jacobian, hessian = (None if pattern is None else int(pattern.nnz) for pattern in patterns)
     results = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(solver.task.results))
     return Explanation(

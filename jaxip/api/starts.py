@@ -47,12 +47,12 @@ def blank(program: Program, recorded: bool = False) -> Solution:
     def zeros(*shape: int) -> Any:
         return np.zeros(shape, program.dtype)
 
-    zero, no, none = zeros(), np.zeros((), bool), np.zeros((), np.int32)
+    zero, no, none = zeros(), zeros().astype(bool), zeros().astype(np.int32)
     unknowns = n + program.inequalities
     return Outcome(
         Answer(zeros(unknowns), zero, zeros(rows), zeros(2, unknowns)),
         None,
-        np.asarray(Status.MAX_ITERATIONS, np.int32),
+        none + np.int32(Status.MAX_ITERATIONS),
         no,
         no,
         Residuals(zero, zero, zero),
@@ -72,9 +72,15 @@ def in_own_precision(x: list[Any]) -> list[Any]:
     return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), x)
 
 
+def check_is_one(earlier: Solution | None) -> None:
+    if earlier is not None and jnp.ndim(earlier.status):
+        raise ValueError("`x0` is a batch of solutions. Pass it to `solve_batch` with its axis.")
+
+
 def check(earlier: Solution | None, program: Program) -> None:
     if earlier is None:
         return
+    check_is_one(earlier)
     eq, *others = earlier._row_multipliers.values()
     rows = [flat.size(eq), flat.size(others)]
     if rows != [program.equalities, program.inequalities]:

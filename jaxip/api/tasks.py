@@ -125,7 +125,7 @@ def prepare(
         return Instance([*arrays.arguments, *captured], start, settings)
 
     example = arrays if flags is None else jax.tree.map(one, arrays, flags)
-    program, parameters, _ = compilation.trace(problem, layout, example)
+    program, parameters, _ = compilation.trace(problem, layout, example._replace(warm=None))
     starts.check(example.warm, program)
     captured = list(parameters[len(arrays.arguments) :])
     settings = settings if eager and isinstance(problem, Shared) else settings.typed(program.dtype)
@@ -135,14 +135,14 @@ def prepare(
     key = Solver, layout.choices, *kinds, structure, flags is None, eager, jax.enable_x64.value
     kept = problem._compiled if isinstance(problem, Shared) else {}
     if key not in kept:
-        kept[key] = _solver(program, structure.unflatten(kinds), layout, flags is not None, eager)
+        kept[key] = _solver(
+            program, jax.tree.unflatten(structure, kinds), layout, flags is not None, eager
+        )
     batched = flags and instance(flags, *jax.tree.map(lambda _: False, (captured, settings)))
     return kept[key], instance(arrays, captured, settings), batched
 
 
-def _solver(
-    program: Program, kinds: Instance, layout: Layout, batched: bool, eager: bool
-) -> Solver:
+def _solver(program: Program, kinds: Any, layout: Layout, batched: bool, eager: bool) -> Solver:
     choices = layout.choices
     driver = functools.cache(lambda: assemble(program, kinds.parameters, choices, batched))
 

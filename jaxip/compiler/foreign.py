@@ -47,7 +47,9 @@ class Callee:
 def calls_user(equation: Equation) -> bool:
     """Whether it runs code that JAX has not traced, which may mind where it is called."""
     name = equation.primitive.name
-    return "callback" in name or name in USER_CODE or any(map(calls_user, inner_equations(equation)))
+    return (
+        "callback" in name or name in USER_CODE or any(map(calls_user, inner_equations(equation)))
+    )
 
 
 def call(arrays: Arrays, equation: Equation, inputs: Sequence[Value], reason: str) -> list[Value]:
@@ -71,7 +73,9 @@ def should_stop(arrays: Arrays, equation: Equation) -> list[Value]:
 def _replies(arrays: Arrays, call: Node, blanks: Sequence[Any]) -> list[Value]:
     if call not in arrays.replies:
         arrays.replies[call] = [
-            arrays.fresh("reply", a.dtype, a.size, (call,), None, call.block) for a in blanks if a.size
+            arrays.fresh("reply", a.dtype, a.size, (call,), None, call.block)
+            for a in blanks
+            if a.size
         ]
     supply = iter(arrays.replies[call])
     return [arrays.of_node(next(supply), a.shape) if a.size else a for a in blanks]
@@ -79,7 +83,9 @@ def _replies(arrays: Arrays, call: Node, blanks: Sequence[Any]) -> list[Value]:
 
 def _in_work_memory(arrays: Arrays, value: Value) -> Node:
     whole = arrays.contiguous(value)
-    return whole if whole.op == "assemble" else arrays.node("copy", whole.dtype, whole.size, (whole,))
+    return (
+        whole if whole.op == "assemble" else arrays.node("copy", whole.dtype, whole.size, (whole,))
+    )
 
 
 def _decoded(array: Any, dtype: Any) -> Array:

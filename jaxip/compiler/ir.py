@@ -9,7 +9,7 @@ import contextlib
 import dataclasses
 import enum
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import numpy as np
 
@@ -17,7 +17,12 @@ BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 STOP = "stop"  # The callee that says whether the host wants the program to end soon.
 COMPARISONS = frozenset(["eq", "le", "lt", "ne"])
 
-record = dataclasses.dataclass(eq=False, slots=True)
+T = TypeVar("T")
+
+
+@dataclass_transform(eq_default=False)
+def record(cls: type[T]) -> type[T]:
+    return dataclasses.dataclass(cls, eq=False, slots=True)  # type: ignore[call-overload]
 
 
 class Space(enum.Enum):

@@ -187,6 +187,7 @@ def trace(
 
     def convert(function: Callable[..., Array], *inputs: Array) -> Traced:
         closed = closures.trace(function, *inputs, *arguments)
+        size.check(closed)
         if isolation.has_checks(closed):
             problem._compiled[HAS_CHECKS] = True
         closed = isolation.isolated(closed)

@@ -2,26 +2,13 @@
 
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
-
-import jax
+from typing import NamedTuple
 
 from jaxip.backends.native.sites import Site
 from jaxip.compiler.graph import Unsupported
-
-LIBRARIES = str(Path(__file__).parent.parent), str(Path(jax.__file__).parent)
+from jaxip.jaxutil.sources import source_line
 
 _warned: set[str] = set()
-
-
-def source_line(equations: Sequence[Any]) -> str | None:
-    """The innermost line outside JAX and jaxip that made one of these equations."""
-    for equation in equations:
-        for frame in getattr(equation.source_info.traceback, "frames", ()):
-            if not any(Path(frame.file_name).is_relative_to(root) for root in LIBRARIES):
-                return f"{frame.file_name}:{frame.line_num}"
-    return None
 
 
 class Departure(NamedTuple):

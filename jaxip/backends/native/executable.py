@@ -102,8 +102,8 @@ def build(
         with compiling("generating code"):
             cache.save(key.hexdigest(), code := processor.object_code(text))
     key.update(rendered.constants)
-    _, constants, *rest = rendered
-    return Executable(f"jaxip_{key.hexdigest()[:32]}", code, constants, results, *rest)
+    name = f"jaxip_{key.hexdigest()[:32]}"
+    return Executable(name, code, rendered.constants, results, *rendered[2:])
 
 
 def render(

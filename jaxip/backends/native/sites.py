@@ -25,7 +25,7 @@ class Place(NamedTuple):
 
     def view(self, work: int) -> np.ndarray:
         """With a row for each lane."""
-        memory = ctypes.c_char * (self.size * self.lanes * self.held.itemsize)
+        memory: Any = ctypes.c_char * (self.size * self.lanes * self.held.itemsize)
         flat = np.frombuffer(memory.from_address(work + self.offset), self.held)
         return flat.reshape(self.size, self.lanes).T
 
