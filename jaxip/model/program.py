@@ -14,7 +14,7 @@ from jaxip.jaxutil import closures, pinning, reversal, zeros
 from jaxip.jaxutil.arrays import PyTree, count, join
 from jaxip.jaxutil.loops import varying
 from jaxip.jaxutil.primitives import uses
-from jaxip.model import flat, isolation, limits, user_functions
+from jaxip.model import flat, isolation, limits, size, user_functions
 from jaxip.model.derivatives import Mode
 from jaxip.model.inputs import Skeleton, as_point
 from jaxip.model.sparsity import blocks

@@ -21,9 +21,9 @@ def check(closed: ClosedJaxpr) -> None:
             sample = equations[:: MOST_OPERATIONS // SAMPLES]
             ((line, _),) = collections.Counter(source_line([e]) for e in sample).most_common(1)
             raise ValueError(
-                f"The model takes more than {MOST_OPERATIONS:,} operations, which is the limit. Most "
-                f"come from {line}. Write Python loops as `jax.vmap` or `jax.lax.scan`, whose "
-                "bodies are compiled once."
+                f"The model takes more than {MOST_OPERATIONS:,} operations, which is the limit. "
+                f"Most come from {line}. Write Python loops as `jax.vmap` or `jax.lax.scan`, "
+                "whose bodies are compiled once."
             )
         for var in equation.outvars:
             if isinstance(size := getattr(var.aval, "size", 0), int) and size > MOST_ENTRIES:
