@@ -94,6 +94,8 @@ class _Digest:
             self._write(kind.__name__, len(value))
             for entry in value:
                 self.add(entry)
+        elif _is_library_function(value):
+            self._write(value.__module__, value.__name__)
         elif not _is_own(kind):
             raise _Opaque
         elif kind.__module__.startswith("jaxip.") and dataclasses.is_dataclass(value):
@@ -128,7 +130,7 @@ class _Digest:
 
     def _operation(self, equation: Any) -> None:
         name = equation.primitive.name
-        self._write(name, equation.ctx.threefry_partitionable)
+        self.add([name, equation.ctx])
         if equation.effects or name == "custom_vmap_call" or not _is_known(equation.primitive):
             raise _Opaque
         if name != "custom_linear_solve" and (call := called(equation, ())):
@@ -144,8 +146,13 @@ def _is_plain(value: Any) -> bool:
     return isinstance(value, PLAIN) or (isinstance(value, type) and issubclass(value, np.generic))
 
 
-def _is_own(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] in LIBRARIES
+def _is_own(definition: Any) -> bool:
+    return definition.__module__.partition(".")[0] in LIBRARIES
+
+
+def _is_library_function(value: Any) -> bool:
+    module = sys.modules.get(getattr(value, "__module__", "")) if callable(value) else None
+    return getattr(module, getattr(value, "__name__", ""), None) is value and _is_own(value)
 
 
 def _is_known(primitive: Primitive) -> bool:

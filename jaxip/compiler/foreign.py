@@ -24,8 +24,13 @@ class Callee:
     """An equation, as a function of encoded arrays. Empty ones are left out on both sides."""
 
     key: Hashable
-    equation: Equation = dataclasses.field(compare=False)
+    equations: Sequence[Equation] = dataclasses.field(compare=False)
+    """It, and then those that it lies in."""
     reason: str = dataclasses.field(compare=False)
+
+    @property
+    def equation(self) -> Equation:
+        return self.equations[0]
 
     def __str__(self) -> str:
         return self.equation.primitive.name
@@ -52,11 +57,14 @@ def calls_user(equation: Equation) -> bool:
     )
 
 
-def call(arrays: Arrays, equation: Equation, inputs: Sequence[Value], reason: str) -> list[Value]:
-    """The results of `equation`, from the host."""
+def call(
+    arrays: Arrays, equations: Sequence[Equation], inputs: Sequence[Value], reason: str
+) -> list[Value]:
+    """The results of the first of these nested `equations`, from the host."""
+    equation = equations[0]
     if any(type(effect).__name__ not in PLAIN_EFFECTS for effect in equation.effects):
         raise Unsupported("its effect is ordered, or is no call to the host")
-    callee = Callee(signature(equation), equation, reason)
+    callee = Callee(signature(equation), equations, reason)
     args = tuple(_in_work_memory(arrays, value) for value in inputs if value.size)
     if equation.effects:
         arrays.effects.append(node := arrays.fresh("call", BOOL, 1, args, callee))

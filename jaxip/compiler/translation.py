@@ -55,6 +55,7 @@ class _Translator:
     def __init__(self, side_by_side: bool, sparse: bool) -> None:
         self.arrays, self.side_by_side = Arrays(), side_by_side
         self.arrays.sparse = sparse
+        self.under_way: list[Equation] = []  # From the outermost on.
 
     def call(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
         jaxpr, constants = opened(closed)
@@ -80,6 +81,7 @@ class _Translator:
 
     def _equation(self, equation: Equation, inputs: list[Value]) -> list[Value]:
         arrays, was_sparse = self.arrays, self.arrays.sparse
+        self.under_way.append(equation)
         try:
             kinds = [encodings.kind_of(var.aval) for var in equation.outvars]
             if not (equation.effects or any(kind.size for kind in kinds)):
@@ -91,6 +93,8 @@ class _Translator:
         except Unsupported as error:
             error.equations.append(equation)
             raise
+        finally:
+            self.under_way.pop()
         arrays.sparse = was_sparse
         pairs = zip(outputs if isinstance(outputs, list) else [outputs], kinds, strict=True)
         return [arrays.broadcast(value, kind.shape) for value, kind in pairs]
@@ -107,5 +111,5 @@ class _Translator:
         try:
             closed = self.arrays.once(("expansion", signature(equation)), expand)
         except Unsupported as error:
-            return foreign.call(self.arrays, equation, inputs, str(error))
+            return foreign.call(self.arrays, self.under_way[::-1], inputs, str(error))
         return self.call(closed, inputs)

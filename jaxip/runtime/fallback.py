@@ -32,7 +32,7 @@ def of_calls(sites: Sequence[Site]) -> list[Departure]:
     """One for each line. Printing is as fast in one place as in another, so it does not count."""
     found: dict[str, Departure] = {}
     for site in sites:
-        name, line = str(site.callee), source_line([site.callee.equation])
+        name, line = str(site.callee), source_line(site.callee.equations)
         if site.results:
             found.setdefault(line or name, Departure(name, line, site.callee.reason))
     return list(found.values())

@@ -122,3 +122,15 @@ def test_batch_sizes_share_a_compilation():
             part = jaxip.solve_batch(HS71, HS71_START, many_p[-size:], in_axes=(None, 0))
             np.testing.assert_array_equal(part.x, np.asarray(whole.x)[-size:])
     assert not names
+
+
+@pytest.mark.parametrize("sweep", [False, True])
+def test_the_first_warm_start_and_other_settings_compile_nothing(sweep):
+    problem = jaxip.Problem(lambda x, p: (x - p) ** 4, ineq=lambda x, p: x**2 - 4)
+    solve, p = (jaxip.solve_batch, np.arange(3.0, 9)) if sweep else (jaxip.solve, 3.0)
+    cold = solve(problem, 0, p, **({"in_axes": (None, 0)} if sweep else {}))
+    with compilations() as names:
+        warm = solve(problem, cold, p + 0.01, tol=1e-6)
+        cut = solve(problem, cold.x - 1, p, tol=np.float32(1e-3), max_iter=np.int64(2))
+    assert not names and np.all(warm.stats.iterations < cold.stats.iterations)
+    assert np.all(cut.stats.iterations == 2)

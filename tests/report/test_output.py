@@ -1,6 +1,9 @@
 """The iteration table, the history, the progress bar and the plots."""
 
+import io
 import re
+import sys
+import threading
 
 import jax
 import numpy as np
@@ -9,6 +12,7 @@ from matplotlib import pyplot
 
 import jaxip
 from jaxip import plot
+from jaxip.report import progress_bar
 from tests.problems import (
     BOWL,
     HS71,
@@ -119,3 +123,24 @@ def test_a_history_is_padded_with_zeros_while_jax_looks_for_nans():
     last = int(solution.stats.iterations)
     assert solution.success and solution.history.x[last] == solution.x
     assert last < 30 and not solution.history.objective[last + 1 :].any()
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_long_compilation_shows_on_a_terminal(monkeypatch, terminal):
+    written = threading.Event()
+
+    class Stream(io.StringIO):
+        def isatty(self):
+            return terminal
+
+        def flush(self):
+            written.set()
+
+    monkeypatch.setattr(sys, "stderr", stream := Stream())
+    monkeypatch.setattr(progress_bar, "PATIENCE", 1e-3)
+    with progress_bar.compiling("tracing"):
+        written.wait(60 if terminal else 0.05)
+    shown = stream.getvalue()
+    assert (
+        ("tracing" in shown and shown.endswith(progress_bar.CLEAR_LINE)) if terminal else not shown
+    )
