@@ -19,6 +19,7 @@ from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.outcome import Answer, Outcome
 from jaxip.jaxutil import reversal
 from jaxip.jaxutil.arrays import epsilon, in_full_precision, join, scalar, select
+from jaxip.jaxutil.loops import varying
 from jaxip.linalg.kkt import KKT
 from jaxip.methods.parts.iterate import Iterate, gap_change, inward
 from jaxip.model.derivatives import Mode
@@ -55,7 +56,8 @@ def differentiable(run: Callable[[Instance], Outcome], push: Push) -> Callable[[
         return outcome, still._replace(answer=push(instance, outcome, moving)) if moving else still
 
     solve.defjvp(in_full_precision(rule), symbolic_zeros=True)
-    return solve
+    # Under `shard_map`, JAX then sums the derivatives of what the devices share.
+    return lambda instance: solve(varying(instance))
 
 
 def _moves(tangent: Any) -> bool:
@@ -83,7 +85,7 @@ def tangent(
     """How one instance's answer moves with `tangents`. It does not if the solve failed."""
     solved = outcome.status <= Status.ACCEPTABLE
     leaves, structure = jax.tree.flatten(instance)
-    anchor = _anchor(driver, *lax.stop_gradient((instance, outcome)))
+    anchor = varying(_anchor(driver, *lax.stop_gradient((instance, outcome))))
 
     def guard(tree: Any) -> Any:
         # Selecting, unlike multiplying by zero, stops a NaN in either direction.
@@ -104,12 +106,10 @@ def tangent(
     jvp = _choose_jvp(driver.program, conditions, unknowns, moving)
     _, forcing = jvp(lambda moving: conditions(unknowns, moving)[0], (moving,), (tangents,))
     matrix = lax.stop_gradient(instance), anchor, solved, outcome.regular
-    response = lax.custom_linear_solve(
-        lambda change: jvp(lambda u: conditions(u, moving)[0], (unknowns,), (change,))[1],
-        -forcing,
-        lambda _, right: call(lambda inputs: _solve(driver, *inputs), (*matrix, right)),
-        symmetric=True,
-    )
+    # Under `shard_map`, JAX would mistype the constants of these two, unless a `jit` hides them.
+    times = jax.jit(lambda v: jvp(lambda u: conditions(u, moving)[0], (unknowns,), (v,))[1])
+    solve = jax.jit(lambda right: call(lambda inputs: _solve(driver, *inputs), (*matrix, right)))
+    response = lax.custom_linear_solve(times, -forcing, lambda _, b: solve(b), symmetric=True)
     _, moved = jvp(lambda *a: conditions(*a)[1], (unknowns, moving), (response, tangents))
     return guard(moved)
 

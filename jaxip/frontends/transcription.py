@@ -12,7 +12,7 @@ from jax import Array
 from jaxip.frontends import checks, schemes
 from jaxip.frontends.schemes import RADAU_NODES, RADAU_SLOPES, RADAU_WEIGHTS
 from jaxip.frontends.trajectory import Trajectory
-from jaxip.jaxutil.arrays import PyTree
+from jaxip.jaxutil.arrays import PyTree, count
 from jaxip.model import flat, limits, user_functions
 from jaxip.model.inputs import as_point
 from jaxip.model.sparsity.analysis import pattern
@@ -84,7 +84,9 @@ class Transcription:
         def side(number: int) -> Trajectory:
             later = flat.unflatten(sides[number], shapes)
             return Trajectory(
-                jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later),
+                jax.tree.map(
+                    lambda a, b: jnp.concatenate([a[None].astype(b.dtype), b]), first, later
+                ),
                 on_controls[number],
                 self.duration[number] if self.is_free else self.duration,
                 _rows(later, np.s_[:, None]) if self.scheme == "radau" else None,
@@ -184,7 +186,7 @@ class Transcription:
             return checks.numbers("path", self.path, time, at.states, control, *args)
 
         def imposed(value: Array, controlled: np.ndarray) -> Array:
-            return jnp.where(number == np.where(controlled, self.steps, 0), LEFT_OUT, value)
+            return jnp.where(number == count(np.where(controlled, self.steps, 0)), LEFT_OUT, value)
 
         values = rows(at.controls)
         return 0.0, jax.tree.map(imposed, values, _depend(rows, at.controls, values))

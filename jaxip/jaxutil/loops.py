@@ -1,7 +1,7 @@
 """Bounded loops, which also run under `shard_map`."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
@@ -10,6 +10,11 @@ from jax.typing import ArrayLike
 from jaxip.jaxutil.arrays import count
 
 T = TypeVar("T")
+
+
+def is_varying(value: Any) -> bool:
+    """Whether `shard_map` knows that `value` may differ between devices."""
+    return isinstance(value, jax.core.Tracer) and bool(jax.typeof(value).mat.varying)
 
 
 def varying(tree: T) -> T:

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
+from jaxip.jaxutil.loops import is_varying, varying
+
 Equation = Any  # `JaxprEqn`, whose stubs hide the shapes.
 
 ELEMENTWISE = frozenset(
@@ -142,6 +144,11 @@ def needed_equations(jaxpr: Any) -> list[Equation]:
 def bind(equation: Equation, arrays: Sequence[Any], **changes: Any) -> list[Array]:
     params = equation.primitive.get_bind_params({**equation.params, **changes})
     with equation.ctx.manager:
+        # Under `shard_map`, an operand may now differ between devices that did not when traced.
+        if any(map(is_varying, arrays)) and not inner_equations(equation):
+            arrays = varying(list(arrays))
+            if equation.primitive.name == "pvary":
+                return list(arrays)
         outputs = equation.primitive.bind(*arrays, **params)
     return outputs if equation.primitive.multiple_results else [outputs]
 

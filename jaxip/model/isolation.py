@@ -1,6 +1,6 @@
 """Make a traced function of the user's fit to keep, and to run within the solver's loop."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -8,7 +8,17 @@ import numpy as np
 from jax.experimental import checkify
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
-from jaxip.jaxutil.primitives import Equation, inner_equations, opened, uses
+from jaxip.jaxutil.loops import varying
+from jaxip.jaxutil.primitives import (
+    CONTROL,
+    PLAIN_CALLS,
+    Equation,
+    bind,
+    evaluate,
+    inner_equations,
+    opened,
+    uses,
+)
 from jaxip.model.inputs import is_key
 
 # These name an axis of devices, and exchange nothing along it.
@@ -34,6 +44,8 @@ def isolated(closed: ClosedJaxpr) -> ClosedJaxpr:
         closed = _retraced(closed, lambda *inputs: checked(*inputs)[1])
     if any(map(is_key, closed.consts)):
         closed = _with_plain_keys(closed)
+    if any(map(_is_replicated, closed.consts)):
+        closed = _with_varying_constants(closed)
     return _Copier().of_equations(closed)
 
 
@@ -67,6 +79,34 @@ def _with_plain_keys(closed: ClosedJaxpr) -> ClosedJaxpr:
         return jax.core.eval_jaxpr(closed.jaxpr, list(map(restored, closed.consts)), *inputs)
 
     return _retraced(closed, function)
+
+
+def _is_replicated(value: Any) -> bool:
+    """Whether it is traced under `shard_map`, and the same on some of the devices."""
+    if not isinstance(value, jax.core.Tracer):
+        return False
+    return jax.typeof(varying(value)).mat.varying != jax.typeof(value).mat.varying
+
+
+def _with_varying_constants(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """The solver passes all traced values as differing between devices, the captured ones too."""
+
+    def rule(equation: Equation, operands: list[Any]) -> Sequence[Any]:
+        pairs = zip(operands, equation.invars, strict=True)
+        if all(jax.typeof(operand).mat == atom.aval.mat for operand, atom in pairs):
+            return bind(equation, operands)
+        if equation.primitive.name in PLAIN_CALLS:
+            return evaluate(equation.params[PLAIN_CALLS[equation.primitive.name]], operands, rule)
+        if equation.primitive.name in CONTROL:
+            raise ValueError(
+                f"Under `shard_map`, a `{equation.primitive.name}` in the problem closes over a "
+                "traced value that the devices share. Pass that value in `args`."
+            )
+        return bind(equation, operands)
+
+    constants = [varying(each) if _is_replicated(each) else each for each in closed.consts]
+    changed = ClosedJaxpr(closed.jaxpr, constants)
+    return _retraced(closed, lambda *inputs: evaluate(changed, inputs, rule))
 
 
 def _is_traced_key(value: Any) -> bool:

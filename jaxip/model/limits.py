@@ -1,5 +1,6 @@
 """Read `bounds` and `ineq_bounds` into flat vectors."""
 
+import contextlib
 import warnings
 from typing import Any
 
@@ -26,8 +27,8 @@ def read(pair: Any, shapes: PyTree, name: str, subject: str, dtype: Any) -> Arra
     jax.tree.map(refuse_mask, pair)
     _warn_if_ambiguous(pair, shapes, name, subject)
     # Constant limits are read at once, so that crossed ones can raise.
-    with jax.ensure_compile_time_eval():
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(pair))
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(pair))
+    with contextlib.nullcontext() if traced else jax.ensure_compile_time_eval():
         xp: Any = jnp if traced else np
         sides = []
         for side, default, word in ((pair[0], -np.inf, "lower"), (pair[1], np.inf, "upper")):
