@@ -49,7 +49,7 @@ class Traced:
             kind = self.jaxpr.jaxpr.constvars[position].aval
             constants[position] = parameters[-1][first : first + kind.size].reshape(kind.shape)
         leaves = parameters[: self.arguments]
-        return jax.core.eval_jaxpr(self.jaxpr.jaxpr, constants, *inputs, *leaves)[0]
+        return varying(jax.core.eval_jaxpr(self.jaxpr.jaxpr, constants, *inputs, *leaves)[0])
 
 
 class Placed(NamedTuple):

@@ -100,14 +100,22 @@ def test_a_check_under_a_plain_jit_is_dropped():
     close(jax.jit(lambda p: solve(CHECKED, 9.0, p).x)(2.0), 2)
 
 
+SPARSE_ON_XLA = {"in_axes": (None, 0, None), "linear_solver": jaxip.Sparse(), "backend": "xla"}
+
+
+def closing_over(p, gain):
+    return Problem(lambda x: jnp.sum((x - jnp.clip(gain, 0, 9) * p) ** 2), bounds=(None, 1 + 0 * p))
+
+
 @pytest.mark.parametrize(
     "each",
     [
-        lambda p, gain: solve(CLIP, np.zeros(2), p, gain).x,
         lambda p, gain: jax.vmap(lambda p: solve(CLIP, 0.0, p, gain).x)(p),
+        lambda p, gain: solve(closing_over(p, gain), np.zeros(2)).x,
         lambda p, gain: solve_batch(CLIP, 0.0, p, gain, in_axes=(None, 0, None)).x,
+        lambda p, gain: solve_batch(CLIP, np.zeros(40), p, gain, **SPARSE_ON_XLA).x[:, 0],
     ],
-    ids=["solve", "vmap", "solve_batch"],
+    ids=["vmap", "a closure", "solve_batch", "sparse on XLA"],
 )
 def test_a_gradient_under_shard_map(each):
     sharded = jax.shard_map(each, mesh=MESH, in_specs=(SPLIT, WHOLE), out_specs=SPLIT)
@@ -115,6 +123,16 @@ def test_a_gradient_under_shard_map(each):
     by_p, by_gain = gradient(jnp.array([0.1, 0.2, 3, -1]), 2.0)
     close(by_p, [2, 2, 0, 2])
     close(by_gain, -0.7)
+
+
+def test_a_loop_that_closes_over_a_replicated_value_is_told_to_pass_it():
+    def each(p, gain):
+        problem = Problem(lambda x: jax.lax.map(lambda a: (a - gain) ** 2, x - p).sum())
+        return solve(problem, np.zeros(1)).x
+
+    sharded = jax.shard_map(each, mesh=MESH, in_specs=(SPLIT, WHOLE), out_specs=SPLIT)
+    with pytest.raises(ValueError, match="Pass that value in `args`"):
+        jax.jit(sharded)(jnp.ones(2), 2.0)
 
 
 @pytest.mark.parametrize("check_vma", [True, False])

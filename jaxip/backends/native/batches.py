@@ -9,6 +9,7 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxip.backends.native.executable import Executable
 from jaxip.jaxutil.routine import Extras, Grid, Routine
+from jaxip.jaxutil.shards import reshaped
 from jaxip.jaxutil.watches import should_stop
 
 FEWEST_SIDE_BY_SIDE = 2
@@ -30,7 +31,7 @@ def function(routine: Routine, grid: Grid, entries: int) -> tuple[ClosedJaxpr, l
 
     tables = _tables(grid)
     kinds = [
-        jax.ShapeDtypeStruct((*([rows] if rows else []), *kind.shape), kind.dtype)
+        reshaped(kind, (*([rows] if rows else []), *kind.shape))
         for kind, rows in zip(routine.start.in_avals, tables, strict=True)
     ]
     picks = [rows and jax.ShapeDtypeStruct((), jnp.int32) for rows in tables]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.backends.xla.lanes import Lanes
-from jaxip.jaxutil.arrays import select
+from jaxip.jaxutil.arrays import count, select
 from jaxip.jaxutil.loops import while_loop
 from jaxip.jaxutil.routine import Routine
 
@@ -68,7 +68,9 @@ class SideBySide(NamedTuple):
 
         first = apply(routine.start, inputs, given.batched, given.entering)
         states = select(given.entering, first, states)
-        states = while_loop(lambda now: jnp.sum(running(now)) > given.threshold, advance, states)
+        states = while_loop(
+            lambda now: count(jnp.sum(running(now))) > given.threshold, advance, states
+        )
         live = running(states)
         return states, live, apply(routine.finish, inputs + states, batched, given.busy & ~live)
 
