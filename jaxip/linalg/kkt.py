@@ -9,6 +9,7 @@ The slacks are eliminated before a linear solver sees the matrix.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -76,6 +77,7 @@ class System(NamedTuple):
         `guess` is the first shift to try after none, or zero for no guess.
         """
         growth = jnp.where(guess > 0, SHIFT_GROWTH, FIRST_SHIFT_GROWTH)
+        with_shift = jax.jit(lambda shift: self._attempt(shift))  # So it is traced only once.
 
         def again(
             carry: tuple[Attempt, Inertia, Array, Array],
@@ -84,7 +86,7 @@ class System(NamedTuple):
             shift = jnp.where(
                 made > 1, last.shift * growth, jnp.where(guess > 0, guess, FIRST_SHIFT)
             )
-            attempt = self._attempt(jnp.where(made > 0, shift, 0.0))
+            attempt = with_shift(jnp.where(made > 0, shift, 0.0))
             unshifted = select(made > 0, (inertia, direction), attempt.unshifted)
             return attempt, *unshifted, made + 1
 
@@ -92,7 +94,7 @@ class System(NamedTuple):
             return (carry[-1] == 0) | (wanted & ~carry[0].factors.inertia.convex)
 
         # The first factorisation runs inside the loop too, so that it compiles only once.
-        blank = zeros_like_result(lambda: self._attempt(guess))
+        blank = zeros_like_result(lambda: with_shift(guess))
         last, inertia, direction, made = repeat(
             unfinished, again, (blank, *blank.unshifted, count(0)), MAX_SHIFTS
         )

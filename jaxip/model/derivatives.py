@@ -52,12 +52,15 @@ def gradient(function: Function, x: Array, weights: Array, mode: Mode) -> tuple[
     return value, products.transpose_times(varying(weights))
 
 
-def hessian(gradient_at: Function, x: Array, mode: Mode) -> Function:
-    """The product with the Hessian at `x` of the function that has this gradient."""
+def hessian(gradient_at: Function, x: Array, mode: Mode, once: bool = False) -> Function:
+    """The product with the Hessian at `x` of the function that has this gradient.
+
+    One that is taken only `once`, if for many vectors, need not set apart what they share.
+    """
     if mode is Mode.REVERSE:
         _, pull = jax.vjp(gradient_at, x)
         return lambda vector: pull(vector)[0]
-    return _linearize(gradient_at, x, mode)[1]
+    return functools.partial(_push, gradient_at, x) if once else _linearize(gradient_at, x, mode)[1]
 
 
 def _push(function: Function, x: Array, vector: Array) -> Array:

@@ -1,6 +1,7 @@
 """A `Problem` traced once, as functions of one flat vector and a list of parameters."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxip.jaxutil import closures, pinning, reversal, zeros
 from jaxip.jaxutil.arrays import PyTree, count, join
 from jaxip.jaxutil.loops import varying
 from jaxip.jaxutil.primitives import uses
+from jaxip.jaxutil.repeats import without_repeats
 from jaxip.model import flat, isolation, limits, size, user_functions
 from jaxip.model.derivatives import Mode
 from jaxip.model.inputs import Skeleton, as_point
@@ -24,6 +26,7 @@ from jaxip.solution import Pairs
 Parameters = Sequence[Array]
 HAS_CHECKS = "has checks"  # Noted in a problem's cache, once a trace has shown any.
 PAIR_LIMITS = Pairs(0, 0, None), Pairs(None, None, 0)
+MOST_INLINED = 40  # Equations. For so few, a call costs more than it spares.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,7 +52,17 @@ class Traced:
             kind = self.jaxpr.jaxpr.constvars[position].aval
             constants[position] = parameters[-1][first : first + kind.size].reshape(kind.shape)
         leaves = parameters[: self.arguments]
-        return varying(jax.core.eval_jaxpr(self.jaxpr.jaxpr, constants, *inputs, *leaves)[0])
+        return varying(self._evaluate(constants, *inputs, *leaves)[0])
+
+    @functools.cached_property
+    def _evaluate(self) -> Callable[..., list[Array]]:
+        """JAX keeps the derivatives of a jitted function, which a solver takes several times."""
+        jaxpr = self.jaxpr.jaxpr
+
+        def model(constants: list[Array], *inputs: Array) -> list[Array]:
+            return jax.core.eval_jaxpr(jaxpr, constants, *inputs)
+
+        return jax.jit(model, inline=len(jaxpr.eqns) <= MOST_INLINED)
 
 
 class Placed(NamedTuple):
@@ -192,7 +205,7 @@ def trace(
             problem._compiled[HAS_CHECKS] = True
         closed = isolation.isolated(closed)
         closed = pinning.pin(closed) if inputs else closed  # Limits have no sparsity pattern.
-        closed = zeros.mark(closed, len(inputs))
+        closed = zeros.mark(without_repeats(closed), len(inputs))
         constants, positions = list(closed.consts), {}
         for position, constant in enumerate(constants):
             if isinstance(constant, jax.core.Tracer):

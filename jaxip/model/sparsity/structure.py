@@ -64,7 +64,7 @@ def hessian_product(
         )
         return pull + push
 
-    return derivatives.hessian(gradient, x, program.mode)(vector)
+    return derivatives.hessian(gradient, x, program.mode, once=True)(vector)
 
 
 def _inputs(program: Program) -> list[Any]:

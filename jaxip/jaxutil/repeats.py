@@ -1,0 +1,46 @@
+"""Drop what a traced function computes twice or never uses, before derivatives multiply it."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal
+
+from jaxip.jaxutil.primitives import Equation, needed_equations
+
+UNREPEATABLE = frozenset(["rng_uniform"])  # It has no effect, and yet differs each time.
+
+
+def without_repeats(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """The same function, in which equal equations on equal operands are one."""
+    earlier: dict[Hashable, Equation] = {}
+    renamed: dict[int, Any] = {}
+    kept = []
+    for equation in needed_equations(closed.jaxpr):
+        equation = equation.replace(invars=[renamed.get(id(a), a) for a in equation.invars])
+        first = earlier.setdefault(_key(equation), equation)
+        if first is equation:
+            kept.append(equation)
+        else:
+            renamed.update(zip(map(id, equation.outvars), first.outvars, strict=True))
+    results = [renamed.get(id(atom), atom) for atom in closed.jaxpr.outvars]
+    return ClosedJaxpr(closed.jaxpr.replace(eqns=kept, outvars=results), closed.consts)
+
+
+def _key(equation: Equation) -> Hashable:
+    """Equal only for equations that give the same results."""
+    if equation.effects or equation.primitive.name in UNREPEATABLE:
+        return object()
+    operands = [
+        (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else atom
+        for atom in equation.invars
+    ]
+    # A result that nothing reads has no variable to stand in for another's.
+    results = [(type(var), var.aval) for var in equation.outvars]
+    params = [(k, v.hex() if isinstance(v, float) else v) for k, v in equation.params.items()]
+    key = equation.primitive, *operands, *results, *params
+    try:
+        hash(key)
+    except TypeError:
+        return object()
+    return key
