@@ -1,5 +1,6 @@
 """Elementwise operations, which make no node for what they can tell beforehand."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -29,7 +30,12 @@ def _is(node: Node, value: Any) -> bool:
 def _span(node: Node) -> Span | None:
     if node.span or node.dtype.kind not in "iu":
         return node.span
-    return np.iinfo(node.dtype).min, np.iinfo(node.dtype).max
+    return _limits(node.dtype)
+
+
+@functools.cache
+def _limits(dtype: np.dtype) -> Span:
+    return np.iinfo(dtype).min, np.iinfo(dtype).max
 
 
 class Algebra(Graph):
@@ -197,5 +203,5 @@ def _span_of(op: str, dtype: np.dtype, args: tuple[Node, ...]) -> Span | None:
         values = spans[0] or [0, 1]
     else:
         return None
-    low, high, limits = min(values), max(values), np.iinfo(dtype)
-    return (low, high) if limits.min <= low and high <= limits.max else None
+    low, high, (least, most) = min(values), max(values), _limits(dtype)
+    return (low, high) if least <= low and high <= most else None

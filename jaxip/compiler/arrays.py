@@ -44,6 +44,16 @@ def is_known(value: Value) -> bool:
     return not isinstance(value, Array)
 
 
+def _is_uniform(array: Array) -> bool:
+    """Whether all its entries are one scalar."""
+    return len(array.nodes) == 1 and array.nodes[0].size == 1
+
+
+def _common_shape(values: Sequence[Value]) -> tuple[int, ...]:
+    shapes = {value.shape for value in values if value.shape}
+    return np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes.pop() if shapes else ()
+
+
 class Arrays(Algebra):
     def __init__(self) -> None:
         super().__init__()
@@ -51,19 +61,17 @@ class Arrays(Algebra):
         self._lifted: dict[int, tuple[np.ndarray, Array]] = {}
 
     def once(self, key: Hashable, plan: Callable[[], Any]) -> Any:
-        if key not in self._plans:
-            self._plans[key] = plan()
-        return self._plans[key]
+        if (found := self._plans.get(key)) is None:
+            found = self._plans[key] = plan()
+        return found
 
     def of_node(self, node: Node, shape: Sequence[int]) -> Array:
         """All of a node, or as many copies of a scalar as fill the `shape`."""
-        size, copies = math.prod(shape), node.size == 1
-
-        def plan() -> Layout:
+        size, copies = key = math.prod(shape), node.size == 1
+        if key not in self._plans:
             zeros = np.zeros(size, np.int32)
-            return self.layouts.layout(zeros, zeros if copies else np.arange(size))
-
-        return Array(tuple(shape), node.dtype, self.once((size, copies), plan), (node,))
+            self._plans[key] = self.layouts.layout(zeros, zeros if copies else np.arange(size))
+        return Array(tuple(shape), node.dtype, self._plans[key], (node,))
 
     def of_scalars(self, nodes: Sequence[Node], shape: Sequence[int]) -> Value:
         size = len(nodes)
@@ -90,6 +98,8 @@ class Arrays(Algebra):
         if isinstance(value, Array):
             return value
         if id(value) not in self._lifted:
+            if not value.shape:
+                return self.of_node(self.table(value.reshape(1)), ())
             core = value[(*(slice(None if stride else 1) for stride in value.strides), ...)]
             if core.size == 1:
                 lifted = self.of_node(self.constant(core), value.shape)
@@ -119,11 +129,16 @@ class Arrays(Algebra):
         for node in array.nodes:
             if node.op not in CONSTANTS:
                 return array
-        if len(array.nodes) == 1 and array.nodes[0].size == 1:
-            return np.broadcast_to(array.nodes[0].attr, array.shape)
+        if _is_uniform(array):
+            return self.once((array.nodes, array.shape), lambda: self._lowered(array))
         starts = np.cumsum([0] + [node.size for node in array.nodes])
         values = np.hstack([node.attr for node in array.nodes])
         return values[starts[array.layout.slots] + array.layout.places].reshape(array.shape)
+
+    def _lowered(self, array: Array) -> np.ndarray:
+        value = np.broadcast_to(array.nodes[0].attr, array.shape)
+        self._lifted[id(value)] = value, array
+        return value
 
     def move(self, function: Callable[..., Any], key: Hashable, *values: Value) -> list[Value]:
         """The results of a NumPy `function` that only moves entries. `key` names it, if it can."""
@@ -144,7 +159,8 @@ class Arrays(Algebra):
             if not array.size:
                 return np.zeros(array.shape, np.int64)
             high = np.array(numbering, np.int64) << PLACE_BITS
-            return (high[array.layout.slots] | array.layout.places).reshape(array.shape)
+            high = high[array.layout.slots] if len(high) > 1 else high
+            return (high | array.layout.places).reshape(array.shape)
 
         def plan() -> list[tuple[Any, ...]]:
             results = map(np.asarray, function(*map(references, arrays, numbers)))
@@ -161,7 +177,8 @@ class Arrays(Algebra):
     def _of_references(self, references: np.ndarray) -> tuple[Layout, list[int]]:
         slots = references >> PLACE_BITS
         used = np.bincount(slots) > 0
-        layout = self.layouts.layout((np.cumsum(used) - 1)[slots], references.astype(np.int32))
+        slots = slots if used.all() else (np.cumsum(used) - 1)[slots]
+        layout = self.layouts.layout(slots, references.astype(np.int32))
         return layout, np.flatnonzero(used).tolist()
 
     def take(self, value: Value, places: np.ndarray, fill: Any = 0, key: Any = None) -> Value:
@@ -182,7 +199,7 @@ class Arrays(Algebra):
     def _spread(self, array: Array, shape: tuple[int, ...]) -> Array:
         if array.shape == shape:
             return array
-        if len(array.nodes) == 1 and array.nodes[0].size == 1:
+        if _is_uniform(array):
             return self.of_node(array.nodes[0], shape)
         return self._move(lambda a: [np.broadcast_to(a, shape)], shape, [array])[0]
 
@@ -190,24 +207,36 @@ class Arrays(Algebra):
         self, values: Sequence[Value], share: bool = True
     ) -> tuple[Partition, list[list[Reading]], tuple[int, ...]]:
         """The classes of these broadcast operands, what each reads, and their shape."""
-        shapes = {value.shape for value in values}
-        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
-        arrays = [self._spread(self.lift(value), shape) for value in values]
-        layouts = tuple([array.layout for array in arrays])
-        sizes = tuple(
-            [tuple([-n.size if n.op == "data" else n.size for n in a.nodes]) for a in arrays]
+        shape, arrays = _common_shape(values), list(map(self.lift, values))
+        # Neither a scalar nor a second operand of the same layout splits a class. Without them,
+        # most operations find a partition that is already made.
+        distinct: dict[tuple[Layout, tuple[int, ...]], int] = {}
+        operands, all_uniform = [], all(map(_is_uniform, arrays))
+        for array in arrays:
+            if _is_uniform(array) and not all_uniform:
+                operands.append((array.nodes, -1))
+            else:
+                array = self._spread(array, shape)
+                sizes = tuple([-n.size if n.op == "data" else n.size for n in array.nodes])
+                number = distinct.setdefault((array.layout, sizes), len(distinct))
+                operands.append((array.nodes, number))
+        partition = self.once(
+            (*distinct, share), lambda: self.layouts.partition(*zip(*distinct, strict=True), share)
         )
-        plan = functools.partial(self.layouts.partition, layouts, sizes, share)
-        partition, nodes = self.once((layouts, sizes, share), plan), [a.nodes for a in arrays]
         readings = [
-            [(own[slot], index) for own, (slot, index) in zip(nodes, reads, strict=True)]
+            [(own[reads[k][0]], reads[k][1]) if k >= 0 else (own[0], 0) for own, k in operands]
             for _, reads in partition.classes
         ]
         return partition, readings, shape
 
     def each(self, function: Callable[..., Node], *values: Value, pack: bool = True) -> Value:
         """`function`, which takes and gives nodes, for every entry."""
-        partition, readings, shape = self.classes(values)
+        arrays = list(map(self.lift, values))
+        if all(map(_is_uniform, arrays)):
+            node = function(*[array.nodes[0] for array in arrays])
+            if node.op != "read":
+                return self.finished(self.of_node(node, _common_shape(values)))
+        partition, readings, shape = self.classes(arrays)
         if pack and len(readings) > (MOST_CLASSES, MOST_CLASSES_LATE)[self.count > MANY_NODES]:
             return self.each(function, *map(self.packed, values), pack=False)
         read = self.read
@@ -238,6 +267,10 @@ class Arrays(Algebra):
         )
 
         def plan() -> Layout:
+            if all(not isinstance(index, Index) and not index for _, index in sources):
+                numbers = np.array([slot for slot, _ in sources], np.int32)[layout.slots]
+                whole = np.array([index is None for _, index in sources])[layout.slots]
+                return self.layouts.layout(numbers, layout.places * whole)
             sizes = np.zeros(len(sources), np.int32)
             np.maximum.at(sizes, layout.slots, layout.places + 1)
             tables = [

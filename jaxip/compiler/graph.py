@@ -142,6 +142,8 @@ class Graph:
 
     def _home(self, args: Sequence[Node]) -> Block:
         home: Any = self.block
+        if home.kind is Kind.RARE or (args and args[0].block is home):
+            return home
         block, deepest = home, max([arg.block.nearest_open().depth for arg in args], default=0)
         while block.depth > deepest and block.kind is not Kind.RARE:
             home = block.parent if block.kind is Kind.LOOP else home
@@ -158,9 +160,9 @@ class Graph:
     def constant(self, values: Any, dtype: Any = None) -> Node:
         """A scalar if all the `values` have the same bits."""
         values = np.asarray(values, dtype).ravel()
-        bits = values.view(f"u{values.itemsize}")
-        if values.size > 1 and bits[0] == bits[-1] and np.all(bits == bits[0]):
-            values = values[:1]
+        if values.size > 1:
+            bits = values.view(f"u{values.itemsize}")
+            values = values[:1] if bits[0] == bits[-1] and (bits == bits[0]).all() else values
         return self.table(values)
 
     def table(self, values: np.ndarray) -> Node:

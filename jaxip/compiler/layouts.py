@@ -7,14 +7,13 @@ done in NumPy, once for each combination of layouts.
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 SHORTEST_LOOP = 6  # A smaller class becomes scalars.
 LEAST_REPEATS = 2  # Equal entries are computed once if that shortens their class by this factor.
 LARGEST_KEY = 2**62
-SPARSEST_TABLE = 16  # With more possible keys than this per entry, sorting beats a table.
 Place = np.int32
 
 
@@ -90,86 +89,74 @@ class Layouts:
 
         `sizes` has the size of each operand's nodes, negated for constants.
         """
-        labels, firsts = _label([(a.slots, len(n)) for a, n in zip(layouts, sizes, strict=True)])
-        spans = np.array([np.take(n, a.slots[firsts]) for a, n in zip(layouts, sizes, strict=True)])
-        chosen, owners = np.arange(len(labels)), None
-        counts = np.bincount(labels)
-        if share and np.any(np.abs(spans).max(axis=0) < counts):
-            chosen, owners = _distinct(layouts, sizes, labels, counts)
-            counts = np.bincount(labels[chosen])
-        if counts.max() > 1:
-            leading = _leading_places(layouts, spans, counts, labels[chosen], chosen)
-            keys = labels[chosen] * np.int64(leading.max() + 1) + leading
-            chosen = chosen[np.argsort(keys, kind="stable")]
-        else:
-            chosen = chosen[np.argsort(labels[chosen])]
-
-        ends = np.cumsum(counts)
-        begins = np.repeat(counts < SHORTEST_LOOP, counts)
-        begins[ends - counts] = True
-        starts, numbers = np.flatnonzero(begins), np.cumsum(begins) - 1
-        slots, places = np.empty((2, len(labels)), Place)
-        slots[chosen], places[chosen] = numbers, np.arange(len(chosen)) - starts[numbers]
-        result = (slots, places) if owners is None else (slots[owners], places[owners])
-
-        bounds = list(zip(starts.tolist(), [*starts[1:].tolist(), len(chosen)], strict=True))
-        operands = [
-            self._entries(a, n, chosen, starts, bounds) for a, n in zip(layouts, sizes, strict=True)
-        ]
-        pairs = zip(bounds, *operands, strict=True)
-        classes = [(end - start, reads) for (start, end), *reads in pairs]
-        return Partition(classes, self.layout(*result))
-
-    def _entries(
-        self, layout: Layout, sizes: Sequence[int], order: np.ndarray, starts: Any, bounds: Any
-    ) -> list[tuple[int, Index | int]]:
-        places = layout.places[order]
-        firsts = zip(layout.slots[order[starts]].tolist(), places[starts].tolist(), strict=True)
-        return [
-            (slot, place if b - a == 1 or abs(sizes[slot]) == 1 else self.index(places[a:b]))
-            for (slot, place), (a, b) in zip(firsts, bounds, strict=True)
-        ]
+        keys = _keys([(a.slots, len(n)) for a, n in zip(layouts, sizes, strict=True)])
+        order = np.argsort(keys, kind="stable")
+        ordered = keys[order]
+        starts = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist()]
+        sources = zip(*(a.slots[order[starts]].tolist() for a in layouts), strict=True)
+        columns = [a.places[order] for a in layouts]
+        classes: list[tuple[int, list[tuple[int, Index | int]]]] = []
+        slots, places = np.zeros((2, len(keys)), Place)
+        for start, end, source in zip(starts, [*starts[1:], len(keys)], sources, strict=True):
+            members, own = order[start:end], [column[start:end] for column in columns]
+            spans = [n[slot] for n, slot in zip(sizes, source, strict=True)]
+            own, trips = _trips(own, spans, share)
+            if len(own[0]) < SHORTEST_LOOP:
+                slots[members] = len(classes) + trips
+                rows = zip(*(column.tolist() for column in own), strict=True)
+                classes += [(1, list(zip(source, row, strict=True))) for row in rows]
+            else:
+                slots[members], places[members] = len(classes), trips
+                reads = [
+                    self.index(column) if abs(span) > 1 else int(column[0])
+                    for column, span in zip(own, spans, strict=True)
+                ]
+                classes.append((len(own[0]), list(zip(source, reads, strict=True))))
+        return Partition(classes, self.layout(slots, places))
 
 
-def _label(columns: Sequence[tuple[np.ndarray, int]]) -> tuple[np.ndarray, np.ndarray]:
-    """Number the distinct rows of these columns, each given with its range. Also find the first."""
-    size = len(columns[0][0])
-    keys, span = np.zeros(size, np.int64), 1
+def _keys(columns: Sequence[tuple[np.ndarray, int]]) -> np.ndarray:
+    """A number for each row of these columns, which come with their ranges. Narrow ones sort fast."""
+    keys, span = np.zeros(len(columns[0][0]), np.uint8), 1
     for column, width in columns:
         if span * width > LARGEST_KEY:
-            keys, span = np.unique(keys, return_inverse=True)[1], size
+            keys, span = np.unique(keys, return_inverse=True)[1], len(keys)
         if width > 1:
-            keys, span = keys * width + column, span * width
-    if span > SPARSEST_TABLE * size:
-        _, firsts, labels = np.unique(keys, return_index=True, return_inverse=True)
-        return labels, firsts
-    firsts = np.full(span, -1)
-    firsts[keys[::-1]] = np.arange(size - 1, -1, -1)
-    return (np.cumsum(firsts >= 0) - 1)[keys], firsts[firsts >= 0]
+            span *= width
+            kind = np.min_scalar_type(span)
+            keys = keys.astype(kind) * kind.type(width) + column.astype(kind)
+    return keys
 
 
-def _distinct(
-    layouts: Sequence[Layout], sizes: Sequence[Sequence[int]], labels: Any, counts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The entries to compute, and for every entry the one that stands for it."""
-    columns = [(a.places, max(map(abs, n))) for a, n in zip(layouts, sizes, strict=True)]
-    copies, firsts = _label([(labels, len(counts)), *columns])
-    worth = LEAST_REPEATS * np.bincount(labels[firsts]) <= counts
-    own = np.arange(len(labels))
-    owners = np.where(worth[labels], firsts[copies], own)
-    return np.flatnonzero(owners == own), owners
+def _trips(
+    columns: list[np.ndarray], spans: Sequence[int], share: bool
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """What the trips of a class's loop read, and which trip computes each of its entries."""
+    count, trips = len(columns[0]), None
+    if share and count > max(map(abs, spans)):
+        keys = _keys(list(zip(columns, map(abs, spans), strict=True)))
+        ordered = np.sort(keys)
+        if LEAST_REPEATS * (1 + np.count_nonzero(ordered[1:] != ordered[:-1])) <= count:
+            _, firsts, copies = np.unique(keys, return_index=True, return_inverse=True)
+            columns, trips = _reordered([a[firsts] for a in columns], copies, firsts)
+            count = len(firsts)
+    trips = np.arange(count, dtype=Place) if trips is None else trips
+    if count < SHORTEST_LOOP:
+        return columns, trips
+    # Loops fuse only if they read their main operand from first to last. Computed nodes count
+    # before constants, and whole ones before parts.
+    merits = [(abs(n) >= count) * (1 + (abs(n) == count) + 2 * (n > 0)) for n in spans]
+    if not max(merits):
+        return columns, trips
+    return _reordered(columns, trips, columns[merits.index(max(merits))])
 
 
-def _leading_places(
-    layouts: Sequence[Layout], spans: np.ndarray, counts: np.ndarray, labels: Any, chosen: Any
-) -> np.ndarray:
-    """What to order each class by, so that it reads its main operand from first to last.
-
-    Loops fuse only if they do. Computed nodes count before constants, and whole ones before parts.
-    """
-    merit = (np.abs(spans) >= counts) * (1 + (np.abs(spans) == counts) + 2 * (spans > 0))
-    leaders = np.where(merit.max(axis=0) > 0, merit.argmax(axis=0), -1)
-    places = np.zeros(len(chosen), np.int64)
-    for number in set(leaders.tolist()) - {-1}:
-        np.copyto(places, layouts[number].places[chosen], where=leaders[labels] == number)
-    return places
+def _reordered(
+    columns: list[np.ndarray], trips: np.ndarray, keys: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The same loop, with its trips in the order of these `keys`."""
+    if (keys[1:] >= keys[:-1]).all():
+        return columns, trips
+    order, ranks = np.argsort(keys, kind="stable"), np.empty(len(keys), Place)
+    ranks[order] = np.arange(len(keys), dtype=Place)
+    return [column[order] for column in columns], ranks[trips]

@@ -68,7 +68,7 @@ class Layout(NamedTuple):
         A place that has none subtracts a product of the place past the end, which must be zero.
         """
         targets, levels, *factors = self.updates
-        idle = np.setdiff1d(np.flatnonzero(visited), targets)
+        idle = np.flatnonzero(visited & (np.bincount(targets, minlength=self.size) == 0))
         factors = [np.append(side, np.full_like(idle, self.size)) for side in factors]
         return Terms(np.append(targets, idle), _stages(levels, self.is_pivot), *factors)
 
