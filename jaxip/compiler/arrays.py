@@ -55,6 +55,9 @@ def _common_shape(values: Sequence[Value]) -> tuple[int, ...]:
 
 
 class Arrays(Algebra):
+    side_by_side = False
+    """Whether instances will ride in the lanes of vectors."""
+
     def __init__(self) -> None:
         super().__init__()
         self._plans: dict[Hashable, Any] = {}

@@ -25,7 +25,6 @@ INDEXING = frozenset("dynamic_slice dynamic_update_slice gather scatter scatter-
 
 class Translator(Protocol):
     arrays: Arrays
-    side_by_side: bool
 
     def call(self, closed: Any, inputs: Sequence[Value]) -> list[Value]: ...
 
@@ -78,7 +77,7 @@ def branch(translator: Translator, equation: Equation, *inputs: Value) -> list[V
     compute = functools.partial(translator.call, body, operands)
     if not equation.params["patient"]:
         return only_if(arrays, flag, compute, otherwise)
-    if not translator.side_by_side or is_known(flag):
+    if not arrays.side_by_side or is_known(flag):
         return compute()
     # Those that would pay wait for as long as any other goes on.
     anyone = arrays.of_node(arrays.fresh("any", BOOL, 1, tuple(arrays.scalars(flag))), ())

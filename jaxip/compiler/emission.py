@@ -45,6 +45,13 @@ class _Emitter:
             if node.op == "assemble"
             for write in node.args
         }
+        self._rare = {
+            node
+            for block, steps in plan.steps.items()
+            if block.kind is Kind.RARE
+            for step in steps
+            for node in step.nodes
+        }
         # Of the section that is being written.
         self._values: dict[Any, ir.Value] = {}
         self._loops: list[ir.For] = []
@@ -252,7 +259,10 @@ class _Emitter:
         for block in rest:
             with code.into(bodies[1]):
                 self.block(block, control)
-        code.add(ir.While(bodies[0], where, bodies[1]) if rest else ir.If(where, bodies[0]))
+        if rest:
+            code.add(ir.While(bodies[0], where, bodies[1]))
+        else:
+            code.add(ir.If(where, bodies[0], rare=first.kind is Kind.RARE))
 
     def _move(self, moves: list[Move]) -> None:
         """Store all at once: nothing is overwritten before the moves that read it."""
@@ -276,7 +286,8 @@ class _Emitter:
                 rest += group
                 continue
             outer, self._region = self._region, Block(Kind.RARE, self._region)
-            with self.code.into(self.code.add(ir.If(self._flag(guard), [])).body):
+            rare = any(source(piece.value) in self._rare for _, piece in group)
+            with self.code.into(self.code.add(ir.If(self._flag(guard), [], rare)).body):
                 self._copy([(buffer, piece._replace(guard=None)) for buffer, piece in group])
             self._region = outer
         self._copy(rest)

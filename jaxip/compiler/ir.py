@@ -108,6 +108,7 @@ class For:
 class If:
     flag: Address
     body: list["Statement"]
+    rare: bool = False
 
 
 @record

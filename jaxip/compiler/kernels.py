@@ -1,16 +1,20 @@
 """Dense linear algebra, as loop nests that keep their sums in registers."""
 
 import dataclasses
+import functools
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxip.compiler import ir
 from jaxip.compiler.ir import Address, Buffer, Builder, Store
 
-ROWS = 4  # Of a tile.
+ROWS = 4  # Of a band of a triangle.
 ACCUMULATORS = 12  # With their operands, they fill sixteen registers.
 NARROWEST_STRIP = 8  # Columns, so that each strip still fills a vector.
+IN_FLIGHT = 8  # With fewer sums, each waits for its own last term.
+LONGEST_BLOCK = 128  # Terms per entry. So much of both factors stays in the cache.
 
 
 class Strides(NamedTuple):
@@ -49,28 +53,71 @@ class Product:
     inner: int
     columns: int
     strides: tuple[Strides, Strides, Strides]
+    side_by_side: bool
+    """Whether instances fill the vectors, so that columns need not."""
     in_place = False
 
     def emit(self, code: Builder, result: Buffer, operands: Sequence[Buffer]) -> None:
-        height = min(ROWS, self.rows)
-        strips = max(1, min(ACCUMULATORS // height, self.columns // NARROWEST_STRIP))
-        width = -(-self.columns // strips)
-        shifts = [min(strip * width, self.columns - width) for strip in range(strips)]
-        with code.loop(0, self.count) as stack, code.loop(0, width, parallel=True) as columns:
+        blocks, size = -(-self.inner // LONGEST_BLOCK), self.rows * self.columns
+        with code.loop(0, self.count) as stack:
             pairs = zip((*operands, result), self.strides, strict=True)
             a, b, c = (Matrix(*pair, stack.counter) for pair in pairs)
+            if blocks == 1:
+                return self._tiles(code, a, b, c, (0, self.inner), None)
+            # A copy of the earlier blocks' sum lets tiles overlap.
+            earlier, length = Buffer(ir.Space.WORK, result.dtype, size), -(-self.inner // blocks)
+            with code.loop(0, blocks) as block:
+                with code.loop(0, size, parallel=True) as entries:
+                    own = ((entries.counter, 1),)
+                    old = code.load(Address(result, 0, ((stack.counter, size), *own)))
+                    old = code("select", code("eq", block.counter, 0), 0, old)
+                    code.add(Store(Address(earlier, 0, own), old))
+                first = code("mul", block.counter, length)
+                span = first, code("min", code("add", first, length), self.inner)
+                so_far = Matrix(earlier, c.strides._replace(matrix=0), stack.counter)
+                self._tiles(code, a, b, c, span, so_far)
+
+    def _tile(self) -> tuple[int, int]:
+        """The rows and the strips of columns that take the fewest cycles."""
+        most = self.columns if self.side_by_side else max(1, self.columns // NARROWEST_STRIP)
+
+        def cycles(tile: tuple[int, int]) -> tuple[int, int]:
+            height, strips = tile
+            tiles = -(-self.rows // height) * -(-self.columns // strips)
+            return tiles * max(height * strips + 1, height + strips + 1, IN_FLIGHT), strips
+
+        tiles = itertools.product(range(1, min(self.rows, ACCUMULATORS) + 1), range(1, most + 1))
+        return min((tile for tile in tiles if math.prod(tile) <= ACCUMULATORS), key=cycles)
+
+    def _tiles(
+        self, code: Builder, a: Matrix, b: Matrix, c: Matrix, span: Any, so_far: Matrix | None
+    ) -> None:
+        height, strips = self._tile()
+        width = -(-self.columns // strips)
+        if self.side_by_side:
+            shifts = list(range(strips))
+        else:
+            shifts = [min(strip * width, self.columns - width) for strip in range(strips)]
+        with code.loop(0, width, parallel=True) as columns:
+            j = columns.counter
+            if self.side_by_side:
+                j = code("min", code("mul", j, strips), self.columns - strips)
             with code.loop(0, -(-self.rows // height)) as tiles:
                 i = code("min", code("mul", tiles.counter, height), self.rows - height)
-                j = columns.counter
-                with code.loop(0, self.inner) as terms:
+                with code.loop(*span) as terms:
                     k, sums = terms.counter, {}
-                    right = [code.load(b.at(k, j, 0, shift)) for shift in shifts]
-                    for down in range(height):
-                        left = code.load(a.at(i, k, down))
-                        for shift, entry in zip(shifts, right, strict=True):
-                            sums[down, shift] = _sum(code, terms, left, entry)
-                for (down, shift), total in sums.items():
-                    code.add(Store(c.at(i, j, down, shift), total))
+                    # Each factor is loaded just before its first use, which spares registers.
+                    load = functools.cache(code.load)
+                    for down, shift in sorted(
+                        itertools.product(range(height), shifts),
+                        key=lambda place: place if height >= strips else place[::-1],
+                    ):
+                        factors = load(a.at(i, k, down)), load(b.at(k, j, 0, shift))
+                        sums[down, shift] = _sum(code, terms, *factors)
+                for place, total in sums.items():
+                    if so_far:
+                        total = code("add", total, code.load(so_far.at(i, j, *place)))
+                    code.add(Store(c.at(i, j, *place), total))
 
 
 def _bands(size: int) -> list[tuple[int, int, int]]:
@@ -120,6 +167,54 @@ class Cholesky:
                         _eliminate(code, lower, upper, i, 1, (top, i), (i, n))
                         root = code("sqrt", code.load(upper.at(i, i)))
                         _scale(code, upper, i, (i, n), code("div", 1, root))
+
+
+@dataclasses.dataclass(frozen=True)
+class LU:
+    """Replace `A` with its factors, by Crout's method with partial pivoting.
+
+    Two more columns follow it. The first moves with its rows, and the second takes the pivots.
+    """
+
+    count: int
+    size: int
+    in_place = True
+
+    def emit(self, code: Builder, result: Buffer, _: Sequence[Buffer]) -> None:
+        n = self.size
+        with code.loop(0, self.count) as stack, code.loop(0, n) as steps:
+            a = Matrix(result, Strides(0, n * (n + 2), n + 2, 1), stack.counter)
+            turned = Matrix(result, Strides(0, n * (n + 2), 1, n + 2), stack.counter)
+            k, following = steps.counter, code("add", steps.counter, 1)
+            _eliminate(code, turned, turned, k, 1, (0, k), (k, n))
+            chosen = self._pivot(code, a, k)
+            number = code("convert", chosen, dtype=result.dtype)
+            code.add(Store(a.at(k, ir.Literal(ir.INDEX, n + 1)), number))
+            with code.loop(0, n + 1) as columns:
+                places = [a.at(row, columns.counter) for row in (k, chosen)]
+                for place, entry in zip(places[::-1], list(map(code.load, places)), strict=True):
+                    code.add(Store(place, entry))
+            pivot = code.load(a.at(k, k))
+            pivot = code("select", code("eq", pivot, 0), 1, pivot)
+            with code.loop(following, n) as rows:
+                place = a.at(rows.counter, k)
+                code.add(Store(place, code("div", code.load(place), pivot)))
+            _eliminate(code, a, a, k, 1, (0, k), (following, n))
+
+    def _pivot(self, code: Builder, a: Matrix, k: ir.Value) -> ir.Value:
+        """The first row from `k` on whose entry in that column is the largest, or NaN."""
+        dtype, last = a.buffer.dtype, self.size - 1
+        with code.loop(k, self.size) as rows:
+            size = code("abs", code.load(a.at(rows.counter, k)))
+            largest = ir.Accumulator(dtype, "max_unsigned", ir.Literal(dtype, 0), size)
+            rows.accumulators.append(largest)
+        with code.loop(k, self.size) as rows:
+            size = code("abs", code.load(a.at(rows.counter, k)))
+            found = code("or", code("eq", size, largest), code("ne", size, size))
+            row = code("select", found, rows.counter, last)
+            first = ir.Accumulator(ir.INDEX, "min", ir.Literal(ir.INDEX, last), row)
+            rows.accumulators.append(first)
+        return first
 
 
 @dataclasses.dataclass(frozen=True)

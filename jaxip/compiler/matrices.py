@@ -102,9 +102,9 @@ def _by_kernel(arrays: Arrays, left: Value, right: Value, *masks: np.ndarray) ->
         left, right, rows, columns = right, left, columns, rows
     right = arrays.view(right, "transpose", (0, 2, 1))
     a, of_a = _strided(arrays, left)
-    b, of_b = _strided(arrays, right, by_rows=rows >= WORTH_TRANSPOSING)
+    b, of_b = _strided(arrays, right, by_rows=rows >= WORTH_TRANSPOSING and not arrays.side_by_side)
     of_c = Strides(0, rows * columns, *((1, rows) if swap and narrow else (columns, 1)))
-    kernel = kernels.Product(count, rows, inner, columns, (of_a, of_b, of_c))
+    kernel = kernels.Product(count, rows, inner, columns, (of_a, of_b, of_c), arrays.side_by_side)
     node = arrays.node("kernel", left.dtype, count * rows * columns, (a, b), kernel)
     if swap and narrow:
         return arrays.of_node(node, (count, columns, rows))
@@ -159,6 +159,25 @@ def cholesky(arrays: Arrays, _: Equation, matrix: Value) -> Value:
     found = compute("lt", 0, arrays.view(lower, "__getitem__", np.s_[:, -1:, -1:]))
     lower = compute("select", np.tri(n, dtype=bool), compute("select", found, lower, np.nan), 0)
     return lower.reshape(matrix.shape)
+
+
+def suits_kernel(matrix: Value) -> bool:
+    """Whether `lu` takes it. Others are factored in JAX, where their zeros fold."""
+    rows, columns = matrix.shape[-2:]
+    return rows == columns > LARGEST_UNROLLED and matrix.dtype.kind == "f"
+
+
+def lu(arrays: Arrays, matrix: Value) -> list[Value]:
+    """The factors, the pivots and the permutation."""
+    *batch, n, _ = matrix.shape
+    numbers = np.broadcast_to(np.arange(n, dtype=matrix.dtype)[:, None], (*batch, n, 2))
+    (wide,) = arrays.move(lambda *a: [np.concatenate(a, -1)], "beside", matrix, numbers)
+    kernel = kernels.LU(math.prod(batch), n)
+    node = arrays.node("kernel", wide.dtype, wide.size, (arrays.contiguous(wide),), kernel)
+    factors, *rows = arrays.move(
+        lambda a: [a[..., :n], a[..., n + 1], a[..., n]], "factors", arrays.of_node(node, wide.shape)
+    )
+    return [factors, *(arrays.compute("convert", each, dtype=np.int32) for each in rows)]
 
 
 def triangular_solve(arrays: Arrays, equation: Equation, matrix: Value, sides: Value) -> Value:

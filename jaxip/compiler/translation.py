@@ -8,7 +8,17 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
-from jaxip.compiler import control, emission, encodings, expansions, foreign, ir, schedule
+from jaxip.compiler import (
+    control,
+    emission,
+    encodings,
+    expansions,
+    foreign,
+    ir,
+    matrices,
+    recurrences,
+    schedule,
+)
 from jaxip.compiler.arrays import Arrays, Value
 from jaxip.compiler.graph import Cell, Control, Node, Unsupported
 from jaxip.compiler.rules import ON_ANY_TYPE, RULES
@@ -53,9 +63,9 @@ def translate(
 
 class _Translator:
     def __init__(self, side_by_side: bool, sparse: bool) -> None:
-        self.arrays, self.side_by_side = Arrays(), side_by_side
-        self.arrays.sparse = sparse
         self.under_way: list[Equation] = []  # From the outermost on.
+        self.arrays = Arrays()
+        self.arrays.sparse, self.arrays.side_by_side = sparse, side_by_side
 
     def call(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
         jaxpr, constants = opened(closed)
@@ -103,10 +113,14 @@ class _Translator:
         name = equation.primitive.name
         if name in ON_ANY_TYPE or (name in RULES and not encodings.is_needed(equation)):
             return RULES[name](self, equation, *inputs)
+        if results := recurrences.by_kernel(self.arrays, equation, inputs):
+            return results
         if call := called(equation, inputs):
             return self.call(*call)
         if (results := expansions.folded(equation, inputs)) is not None:
             return results
+        if name == "lu" and matrices.suits_kernel(*inputs) and not encodings.is_needed(equation):
+            return matrices.lu(self.arrays, *inputs)
         expand = functools.partial(expansions.expansion, equation)
         try:
             closed = self.arrays.once(("expansion", signature(equation)), expand)

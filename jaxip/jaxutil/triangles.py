@@ -13,8 +13,8 @@ from jaxip.jaxutil.arrays import join
 from jaxip.jaxutil.primitives import ELEMENTWISE, Equation, bind, evaluate
 
 LOWER, WHOLE, UPPER = -1, 0, 1
-BANDS = 3
-LEAST_BANDED = 48  # Rows, and terms per entry. Below, a product is too short to gain.
+BANDS = 4
+LEAST_BANDED, LEAST_TERMS = 24, 48  # Rows, and terms per entry. Fewer would gain nothing.
 VECTOR = 8  # A band's height is a multiple of this.
 
 
@@ -63,12 +63,12 @@ def _in_bands(product: Equation, factors: list[Array], part: int) -> Array:
     """A square product, which is right in one triangle."""
     (summed, shared), size = product.params["dimension_numbers"], product.outvars[0].aval.shape[0]
     plain = not shared[0] and all(factor.ndim == 2 for factor in factors)
-    if not plain or min(factors[0].shape) < LEAST_BANDED:
+    if not plain or factors[0].size < size * LEAST_TERMS:
         return bind(product, factors)[0]
     # With the summed axis last in one factor and first in the other, XLA's library is fastest.
     rows = [jnp.moveaxis(factor, axis, 1) for factor, (axis,) in zip(factors, summed, strict=True)]
     left, right = rows if part == LOWER else rows[::-1]
-    edges = [*(size * band // BANDS // VECTOR * VECTOR for band in range(BANDS)), size]
+    edges = [*range(0, size, -(-size // (BANDS * VECTOR)) * VECTOR), size]
     plainly = {"dimension_numbers": (((1,), (0,)), ((), ()))}
     bands = [
         bind(product, lax.optimization_barrier([left[first:end], right[:end].T]), **plainly)[0]

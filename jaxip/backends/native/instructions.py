@@ -83,10 +83,17 @@ class Function:
         """What has been computed on every way to the current line."""
 
     def define(
-        self, name: str, result: str, parameters: Sequence[Any], public: bool = False
+        self,
+        name: str,
+        result: str,
+        parameters: Sequence[Any],
+        public: bool = False,
+        cold: bool = False,
     ) -> None:
+        """LLVM takes half the time over a `cold` function."""
+        traits = "nounwind noinline optnone" if cold else "nounwind"
         linkage = "" if public else "internal fastcc "
-        head = f"define {linkage}{result} @{name}({', '.join(map(str, parameters))}) nounwind {{"
+        head = f"define {linkage}{result} @{name}({', '.join(map(str, parameters))}) {traits} {{"
         self.module.parts[name] = "\n".join([head, *self.lines, "}"])
 
     def fresh(self) -> str:

@@ -9,7 +9,7 @@ from jaxip.compiler.operations import FUNCTIONS
 # Rough costs, in operations.
 COSTS = dict.fromkeys(FUNCTIONS, 25) | {"div": 4, "sqrt": 6}
 PER_LANE = 1.5  # To move one lane between a vector and memory.
-LEAST_GAIN = 1.2
+LEAST_GAIN, LEAST_COLD_GAIN = 1.2, 3.0  # Moving lanes one by one makes much code.
 
 
 def varying(statements: Sequence[ir.Statement], seeds: Iterable[Any], instances: bool) -> set[Any]:
@@ -58,7 +58,7 @@ def is_contiguous(address: ir.Address, counter: Any, differing: set[Any]) -> boo
     return [term for term in address.terms if term[0] in differing] == [(counter, 1)]
 
 
-def across_trips(loop: ir.For, width: int) -> set[Any] | None:
+def across_trips(loop: ir.For, width: int, cold: bool) -> set[Any] | None:
     """What differs between the trips of a parallel loop, if it pays to run them in vectors."""
     first, end = loop.start, loop.stop
     fixed = isinstance(first, ir.Literal) and isinstance(end, ir.Literal)
@@ -76,4 +76,4 @@ def across_trips(loop: ir.For, width: int) -> set[Any] | None:
             scattered = moves or (cost > 1 and address.buffer.space is not ir.Space.PRIVATE)
             scattered &= not is_contiguous(address, loop.counter, differing)
             scalar, vector = scalar + cost, vector + cost * (PER_LANE * width if scattered else 1)
-    return differing if LEAST_GAIN * vector <= width * scalar else None
+    return differing if (LEAST_COLD_GAIN if cold else LEAST_GAIN) * vector <= width * scalar else None

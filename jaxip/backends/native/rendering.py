@@ -1,13 +1,15 @@
 """A program as LLVM's text, in functions that are short enough to compile in linear time."""
 
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxip.backends.native import lanes, memory
 from jaxip.backends.native.access import Accessor, Frame
+from jaxip.backends.native.heat import Heat
 from jaxip.backends.native.instructions import Module, Operand, literal
 from jaxip.backends.native.sites import Site
 from jaxip.backends.native.target import Target
@@ -15,6 +17,7 @@ from jaxip.compiler import ir
 from jaxip.compiler.ir import BOOL, INDEX, STOP
 
 LONGEST_FUNCTION = 400  # Statements.
+WORTH_A_CALL = 40  # Cold statements among hot ones.
 POINTERS = "ptr noalias %work", "ptr noalias %ports", "ptr noalias %constants"
 
 
@@ -51,7 +54,7 @@ def render(
     flag = np.dtype(f"i{dtype.itemsize}")
     frame = Frame(width, side_by_side, differing, flag, ports, {*given, *program.outputs}, {})
     placed, module = memory.place(program, frame.size_of), Module(target.is_x86)
-    run = _Renderer(module, frame._replace(offsets=placed.offsets), functools.cache(_length))
+    run = _Renderer(module, frame._replace(offsets=placed.offsets), Heat(program.body))
     first, count = Operand("%first", INDEX), Operand("%count", INDEX)
     # Lanes past the end repeat the last instance.
     numbers = run.compute("add", first, _ramp(width))
@@ -60,14 +63,10 @@ def render(
     run.block(program.body)
     run.lines.append("ret void")
     run.define("run", "void", [*POINTERS, first, count])
-    statements = sum(map(run.length, program.body))
+    statements = sum(map(run.heat.length, program.body))
     sites = [Site.of(call, run.frame) for call in module.calls]
     instances = width if side_by_side else 1
     return Rendered(module.text(), placed.constants, placed.work, instances, statements, sites)
-
-
-def _length(statement: ir.Statement) -> int:
-    return sum(1 for _ in ir.walk([statement]))
 
 
 def _ramp(width: int) -> Operand:
@@ -75,26 +74,40 @@ def _ramp(width: int) -> Operand:
 
 
 class _Renderer(Accessor):
-    def __init__(self, module: Module, frame: Frame, length: Any) -> None:
+    def __init__(self, module: Module, frame: Frame, heat: Heat, cold: bool = False) -> None:
         super().__init__(module, frame)
-        self.length, self.counters = length, list[ir.Value]()
+        self.heat, self.cold, self.counters = heat, cold, list[ir.Value]()
 
     def block(self, statements: Sequence[ir.Statement]) -> None:
-        """Statements that share no values, in functions of their own if they are long."""
-        if sum(map(self.length, statements)) <= LONGEST_FUNCTION:
-            return self._inline(statements)
-        group: list[ir.Statement] = []
-        room = LONGEST_FUNCTION
-        for statement in statements:
-            if group and self.length(statement) > room:
-                self._call(group)
-                group, room = [], LONGEST_FUNCTION
-            group.append(statement)
-            room -= self.length(statement)
-        self._call(group)
+        """Statements that share no values, in functions of their own if they are long or cold."""
+        is_short = sum(map(self.heat.length, statements)) <= LONGEST_FUNCTION
+        for cold, run in itertools.groupby(self._temperatures(statements), lambda pair: pair[0]):
+            members = [statement for _, statement in run]
+            if is_short and cold == self.cold:
+                self._inline(members)
+            else:
+                for group in self._groups(members):
+                    self._call(group, cold)
 
-    def _call(self, statements: Sequence[ir.Statement]) -> None:
-        inner = _Renderer(self.module, self.frame, self.length)
+    def _temperatures(self, statements: Sequence[ir.Statement]) -> Iterator[tuple[bool, Any]]:
+        for cold, run in itertools.groupby(statements, self.heat.is_cold):
+            members = list(run)
+            cold = self.cold or (cold and sum(map(self.heat.length, members)) >= WORTH_A_CALL)
+            yield from ((cold, statement) for statement in members)
+
+    def _groups(self, statements: Sequence[ir.Statement]) -> list[list[ir.Statement]]:
+        groups: list[list[ir.Statement]] = []
+        room = 0
+        for statement in statements:
+            if self.heat.length(statement) > room:
+                groups.append([])
+                room = LONGEST_FUNCTION
+            groups[-1].append(statement)
+            room -= self.heat.length(statement)
+        return groups
+
+    def _call(self, statements: Sequence[ir.Statement], cold: bool) -> None:
+        inner = _Renderer(self.module, self.frame, self.heat, cold)
         inner.varying, inner.across, inner.counters = self.varying, self.across, list(self.counters)
         given = [self.values[counter] for counter in self.counters] + [self.mask] * bool(self.mask)
         taken = [Operand(f"%a{number}", a.dtype, a.width) for number, a in enumerate(given)]
@@ -103,7 +116,7 @@ class _Renderer(Accessor):
         inner._inline(statements)
         inner.lines.append("ret void")
         name = f"part{len(self.module.parts)}"
-        inner.define(name, "void", [*POINTERS, *taken])
+        inner.define(name, "void", [*POINTERS, *taken], cold=cold)
         self.lines.append(f"call fastcc void @{name}({', '.join(map(str, [*POINTERS, *given]))})")
 
     def _inline(self, statements: Sequence[ir.Statement], shared: bool = False) -> None:
@@ -175,7 +188,7 @@ class _Renderer(Accessor):
         start, stop, width = self.operand(loop.start), self.operand(loop.stop), self.frame.width
         count = None if None in (start.literal, stop.literal) else stop.literal - start.literal
         free = not (self.frame.side_by_side or self.across)
-        differing = lanes.across_trips(loop, width) if free else None
+        differing = lanes.across_trips(loop, width, self.cold) if free else None
         outer, known = (self.mask, self.across, self.varying), len(self.values)
         body, end, before, counter = self.fresh(), self.fresh(), self.label, f"%{self.fresh()}"
         entered = self.compute("lt", start, stop) if count is None else literal(count > 0, BOOL)

@@ -1,12 +1,15 @@
 """The numbers of a sparse LDLᵀ, entry by entry and for many entries of a level at once."""
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxip.jaxutil import recurrences
 from jaxip.jaxutil.indexed import Index, pick
+from jaxip.jaxutil.recurrences import Rows
 from jaxip.linalg.sparse.layout import Layout
 from jaxip.linalg.sparse.sweep import Sweep
 
@@ -25,16 +28,25 @@ class Entrywise:
         self.layout, self.variables, self.step_overhead = layout, variables, step_overhead
         self.places, self.size = layout.places, layout.size
 
-    @functools.cached_property
-    def _sweep(self) -> Sweep:
-        later = self.layout.updates.levels > 0  # The first level is divided at once.
-        return Sweep(self.layout.staged(later), (self.size, self.size), self.step_overhead)
-
     def reduce(self, values: Array, least: Array) -> Pair:
         """The pivots and `L D`, then the same over their column's pivot, stored as `values` is."""
-        layout, sweep = self.layout, self._sweep
-        tables = layout.pivots.astype(Index), layout.owners < self.variables
-        pivots, signs = lax.optimization_barrier([np.pad(t, (0, sweep.width)) for t in tables])
+        return self._eliminate(values, least, *self._tables)
+
+    @functools.cached_property
+    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.layout.pivots.astype(Index), self.layout.owners < self.variables
+
+    @functools.cached_property
+    def _eliminate(self) -> Callable[..., Pair]:
+        targets, _, left, right = self.layout.updates
+        rows = Rows.of(targets, left, right, self.size, reverse=False)
+        return recurrences.marked(recurrences.ELIMINATION, self._by_sweep, rows)
+
+    def _by_sweep(self, values: Array, least: Array, *tables: Array) -> Pair:
+        layout, size = self.layout, self.size
+        later = layout.updates.levels > 0  # The first level is divided at once.
+        sweep = Sweep(layout.staged(later), (size, size), self.step_overhead)
+        pivots, signs = (jnp.pad(t, (0, sweep.width)) for t in lax.optimization_barrier(tables))
 
         def update(carry: Pair, start: Array, left: Array, right: Array) -> Pair:
             values, ratios = carry
@@ -43,6 +55,9 @@ class Entrywise:
             run = own / floored(pick(values, places), least, positive)
             return values, lax.dynamic_update_slice_in_dim(ratios, run, start, 0)
 
-        values, first = jnp.pad(values, (0, sweep.width)), slice(np.sum(layout.updates.levels == 0))
+        values, first = jnp.pad(values, (0, sweep.width)), slice(np.sum(~later))
         ratios = values[first] / floored(pick(values, pivots[first]), least, signs[first])
-        return sweep.scan(update, (values, jnp.pad(ratios, (0, values.size - ratios.size))))
+        values, ratios = sweep.scan(
+            update, (values, jnp.pad(ratios, (0, values.size - ratios.size)))
+        )
+        return values[:size], ratios[:size]

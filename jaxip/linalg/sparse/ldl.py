@@ -1,14 +1,17 @@
 """A left-looking sparse LDLᵀ factorisation, level by level of the elimination tree."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxip.jaxutil import recurrences
 from jaxip.jaxutil.arrays import count
 from jaxip.jaxutil.indexed import pick
+from jaxip.jaxutil.recurrences import Rows
 from jaxip.linalg.saddle import Inertia
 from jaxip.linalg.sparse.entrywise import Entrywise, floored
 from jaxip.linalg.sparse.layout import Layout, Terms, ranks
@@ -51,11 +54,20 @@ class Schedule:
         )
 
     @functools.cached_property
-    def _sweeps(self) -> list[Sweep]:
-        fillers = self.size, len(self.kept)
-        return [
-            Sweep(terms, fillers, self.step_overhead) for terms in (self.forward, self.backward)
-        ]
+    def _substitutions(self) -> list[Callable[[Array, Array], Array]]:
+        return [self._substitution(self.forward, False), self._substitution(self.backward, True)]
+
+    def _substitution(self, terms: Terms, reverse: bool) -> Callable[[Array, Array], Array]:
+        sweep = Sweep(terms, (self.size, len(self.kept)), self.step_overhead)
+
+        def substitute(x: Array, multipliers: Array) -> Array:
+            def step(x: Array, start: Array, source: Array, entry: Array) -> Array:
+                return sweep.subtract(x, start, pick(multipliers, entry) * pick(x, source))
+
+            return sweep.scan(step, jnp.pad(x, (0, sweep.width)), reverse=reverse)[: self.size]
+
+        rows = Rows.of(terms.targets, terms.left, terms.right, self.size, reverse)
+        return recurrences.marked(recurrences.SUBSTITUTION, substitute, rows)
 
     def place(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where the entries at these rows and columns, of either triangle, are stored."""
@@ -66,7 +78,7 @@ class Schedule:
         places, (reduced, ratios) = self.storage.places, self.storage.reduce(values, least)
         found = pick(reduced, places[self.nodes])
         pivots = floored(found, least, self.nodes < self.variables)
-        multipliers = pick(ratios, np.append(places[self.kept], self.storage.size))
+        multipliers = jnp.pad(pick(ratios, places[self.kept]), (0, 1))
         # By Sylvester's law, only the number of negative pivots matters, not whose they are.
         surplus = jnp.sum(pivots < 0) - (self.size - self.variables)
         broken = ~jnp.isfinite(jnp.sum(found)) | (surplus < 0)
@@ -74,15 +86,6 @@ class Schedule:
         return inertia, Factored(pivots, multipliers)
 
     def solve(self, factors: Factored, right: Array) -> Array:
-        pivots, multipliers = factors
-
-        def substitute(sweep: Sweep, x: Array, reverse: bool) -> Array:
-            def step(x: Array, start: Array, source: Array, entry: Array) -> Array:
-                return sweep.subtract(x, start, pick(multipliers, entry) * pick(x, source))
-
-            return sweep.scan(step, jnp.pad(x, (0, sweep.width)), reverse=reverse)[: self.size]
-
-        forward, backward = self._sweeps
-        x = substitute(forward, pick(right, self.nodes), reverse=False)
-        x = substitute(backward, x / pivots, reverse=True)
-        return pick(x, self.ranks)
+        (pivots, multipliers), (forward, backward) = factors, self._substitutions
+        x = forward(pick(right, self.nodes), multipliers)
+        return pick(backward(x / pivots, multipliers), self.ranks)

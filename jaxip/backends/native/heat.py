@@ -1,0 +1,56 @@
+"""Guess how often each statement runs. What hardly counts is compiled with less effort."""
+
+from collections.abc import Sequence
+
+from jaxip.compiler import ir
+
+# Trips of the longest `while`, of any other, and of a `for` whose bounds only the data tell.
+MAIN_TRIPS, OTHER_TRIPS, UNKNOWN_TRIPS = 16, 1.5, 8
+RARELY = 1 / 16
+COLD_SHARE = 0.12  # Of all the work.
+
+
+class Heat:
+    def __init__(self, body: Sequence[ir.Statement]) -> None:
+        self._lengths: dict[ir.Statement, int] = {}
+        loops = [each for each in body if type(each) is ir.While]
+        self._main = max(loops, key=self.length, default=None)
+        self._works: dict[ir.Statement, float] = {}
+        self._open_ended: set[ir.Statement] = set()
+        budget, self._cold = COLD_SHARE * self._work(body, 1.0, None), set()
+        for section in sorted(self._works, key=lambda s: self._works[s] / self.length(s)):
+            if section not in self._open_ended and (budget := budget - self._works[section]) >= 0:
+                self._cold.add(section)
+
+    def length(self, statement: ir.Statement) -> int:
+        """Of its text, in statements."""
+        if not hasattr(statement, "body"):
+            return 1
+        if statement not in self._lengths:
+            self._lengths[statement] = 1 + sum(map(self.length, ir.children(statement)))
+        return self._lengths[statement]
+
+    def is_cold(self, statement: ir.Statement) -> bool:
+        if type(statement) is ir.Section:
+            return statement in self._cold
+        return all(map(self.is_cold, ir.children(statement)))
+
+    def _work(self, body: Sequence[ir.Statement], runs: float, section: ir.Section | None) -> float:
+        total = runs * len(body)
+        for each in body:
+            if type(each) is ir.Section:
+                self._works[each] = self._work(each.body, runs, each)
+                total += self._works[each]
+            elif hasattr(each, "body"):
+                total += self._work(ir.children(each), runs * self._trips(each, section), section)
+        return total
+
+    def _trips(self, statement: ir.Statement, section: ir.Section | None) -> float:
+        if isinstance(statement, ir.If):
+            return RARELY if statement.rare else 1
+        if not isinstance(statement, ir.For):
+            return MAIN_TRIPS if statement is self._main else OTHER_TRIPS
+        if isinstance(statement.start, ir.Literal) and isinstance(statement.stop, ir.Literal):
+            return statement.stop.value - statement.start.value
+        self._open_ended.update([section] if section else ())
+        return UNKNOWN_TRIPS

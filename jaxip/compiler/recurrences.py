@@ -1,0 +1,87 @@
+"""The recurrences of a sparse factorisation, as a loop over the places and one over their terms."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxip.compiler import ir
+from jaxip.compiler.arrays import Arrays, Value
+from jaxip.compiler.ir import INDEX, Address, Buffer, Builder, Store
+from jaxip.jaxutil.primitives import Equation
+from jaxip.jaxutil.recurrences import ELIMINATION, SUBSTITUTION, Rows
+
+
+def _at(buffer: Buffer, place: ir.Value, offset: int = 0) -> Address:
+    return Address(buffer, offset, ((place, 1),))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Recurrence:
+    size: int
+    reverse: bool
+    in_place = False
+
+    @contextlib.contextmanager
+    def _places(
+        self, code: Builder, result: Buffer, operands: Sequence[Buffer], weights: Address
+    ) -> Iterator[tuple[ir.Value, ir.Value]]:
+        """Store each place's value less its terms, and then give the place and that value."""
+        given, *_, starts, left, right = operands
+        with code.loop(0, self.size) as places:
+            t = code("sub", self.size - 1, places.counter) if self.reverse else places.counter
+            span = [code("convert", code.load(_at(starts, t, k)), dtype=INDEX) for k in (0, 1)]
+            with code.loop(*span) as terms:
+                i, j = (code.load(_at(table, terms.counter)) for table in (left, right))
+                factors = _at(result, i), _at(weights.buffer, j, weights.offset)
+                term = code("mul", *map(code.load, factors))
+                total = ir.Accumulator(term.dtype, "add", ir.Literal(term.dtype, 0), term)
+                terms.accumulators.append(total)
+            value = code("sub", code.load(_at(given, t)), total)
+            code.add(Store(_at(result, t), value))
+            yield t, value
+
+
+class _Substitution(_Recurrence):
+    def emit(self, code: Builder, result: Buffer, operands: Sequence[Buffer]) -> None:
+        with self._places(code, result, operands, Address(operands[1])):
+            pass
+
+
+class _Elimination(_Recurrence):
+    """The ratios follow the values."""
+
+    def emit(self, code: Builder, result: Buffer, operands: Sequence[Buffer]) -> None:
+        least, (pivots, positive) = code.load(Address(operands[1])), operands[2:4]
+        negated = code("neg", least)
+        with self._places(code, result, operands, Address(result, self.size)) as (t, value):
+            pivot = code.load(_at(result, code.load(_at(pivots, t))))
+            floor = code("select", code.load(_at(positive, t)), least, negated)
+            pivot = code("select", code("lt", least, code("abs", pivot)), pivot, floor)
+            code.add(Store(_at(result, t, self.size), code("div", value, pivot)))
+
+
+# Per name: the kernel, the ranks of its operands, and its number of results.
+KERNELS: dict[str, tuple[Any, list[int], int]] = {
+    SUBSTITUTION: (_Substitution, [1, 1], 1),
+    ELIMINATION: (_Elimination, [1, 0, 1, 1], 2),
+}
+
+
+def by_kernel(arrays: Arrays, equation: Equation, inputs: Sequence[Any]) -> list[Value] | None:
+    """The results of a marked call, unless a transformation has made it another function."""
+    if equation.primitive.name != "jit" or equation.params["name"] not in KERNELS:
+        return None
+    kernel, ranks, count = KERNELS[equation.params["name"]]
+    if [len(a.shape) for a in inputs] != [*ranks, 1, 1, 1, 0] or len(equation.outvars) != count:
+        return None
+    operands, (*tables, reverse) = inputs[: len(ranks)], Rows(*inputs[len(ranks) :])
+    if not all(isinstance(table, np.ndarray) for table in (*tables, reverse)):
+        return None
+    size, dtype = operands[0].size, operands[0].dtype
+    narrow = [table.astype(np.min_scalar_type(table.max())) for table in tables]
+    buffers = tuple(map(arrays.contiguous, [*operands, *narrow]))
+    node = arrays.node("kernel", dtype, count * size, buffers, kernel(size, bool(reverse)))
+    return arrays.move(list, "rows", arrays.of_node(node, (count, size)))
