@@ -140,7 +140,8 @@ def _load(name: str, code: bytes, constants: bytes) -> Any:
 
 @functools.cache
 def _linker() -> Any:
-    return target.llvm().create_lljit_compiler(suppress_errors=True)
+    # The older linker maps code and constants apart, and aborts if they land 2 GB from each other.
+    return target.llvm().create_lljit_compiler(use_jit_link=True, suppress_errors=True)
 
 
 @functools.cache
