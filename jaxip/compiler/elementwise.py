@@ -1,7 +1,6 @@
 """JAX's elementwise primitives, in the IR's operations. A rule takes the graph and nodes."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -139,7 +138,6 @@ RULES: dict[str, Rule] = {
     "clamp": _formula(lambda call, low, a, high: call("min", call("max", a, low), high)),
     "convert_element_type": convert,
     "div": _dividing("div"),
-    "exp2": _formula(lambda call, a: call("exp", call("mul", a, math.log(2)))),
     "ge": _swapped("le"),
     "gt": _swapped("lt"),
     "integer_pow": _integer_pow,

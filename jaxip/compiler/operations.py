@@ -58,7 +58,7 @@ def convert(a: Any, dtype: np.dtype) -> Any:
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{n: getattr(np, n) for n in "cbrt cos cosh exp expm1 sin sinh tan tanh".split()},
-    **{n: getattr(np, n) for n in "log log1p log2".split()},
+    **{n: getattr(np, n) for n in "exp2 log log1p log2".split()},
     **{f"a{n}": getattr(np, f"arc{n}") for n in "cos cosh sin sinh tan tan2 tanh".split()},
     "erf": special.erf,
     "erfc": special.erfc,

@@ -14,8 +14,9 @@ from jaxip.jaxutil.primitives import MOVES, Equation
 
 Rule = Callable[..., Any]
 
-IDENTITIES = """copy device_put fence layout_constraint mesh_cast name pvary random_clone random_unwrap
-    random_wrap reshard sharding_constraint stop_gradient xla_metadata_value""".split()
+IDENTITIES = """copy device_put fence layout_constraint mesh_cast name pvary random_clone
+    random_unwrap random_wrap reshard sharding_constraint stage stop_gradient
+    xla_metadata_value""".split()
 REDUCTIONS = {"prod": "mul", "sum": "add"} | {op: op for op in "and max min or xor".split()}
 
 

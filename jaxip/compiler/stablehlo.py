@@ -110,7 +110,8 @@ def _only_operation(region: Any) -> str | None:
 
 
 def _plain(name: str, dtype: np.dtype) -> Callable[..., Array]:
-    return getattr(lax, ON_FLAGS.get(PLAIN[name], PLAIN[name]) if dtype == bool else PLAIN[name])
+    own = PLAIN[name]
+    return getattr(lax, ON_FLAGS.get(own, own) if dtype.kind == "b" else own)
 
 
 def _constant(op: Any) -> Array:

@@ -48,7 +48,9 @@ def _patches(array: Array, fill: Any, places: np.ndarray) -> Array:
 def _extreme(dtype: np.dtype, greatest: bool) -> Any:
     if jnp.issubdtype(dtype, jnp.inexact):
         return np.inf if greatest else -np.inf
-    return greatest if dtype == bool else np.iinfo(dtype).max if greatest else np.iinfo(dtype).min
+    if dtype.kind == "b":
+        return greatest
+    return np.iinfo(dtype).max if greatest else np.iinfo(dtype).min
 
 
 def _pooled(reduce: Callable[..., Array], fill: Callable[[np.dtype], Any]) -> Callable[..., Array]:

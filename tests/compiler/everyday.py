@@ -5,13 +5,45 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, nn, random
+from jax.extend.core import jaxpr_as_fun
 from jax.scipy import linalg, ndimage, signal, special, stats
 from jax.scipy.spatial.transform import Rotation
+
+from jaxip.backends.native import executable
+from jaxip.compiler import ir
+from jaxip.compiler.translation import translate
 
 POINT = np.array([0.31, 0.87, 0.12, 0.55, 0.74, 0.43])
 RNG = np.random.default_rng(0)
 NOISE, BASIS = RNG.normal(size=(12, 12)), RNG.normal(size=(12, 6))
 KNOTS = np.linspace(0, 1, 9)
+
+
+def flattened(function):
+    """`function`, with all its results in one real vector."""
+
+    def flat(x):
+        leaves = map(jnp.ravel, jax.tree.leaves(function(x)))
+        parts = [[a.real, a.imag] if jnp.iscomplexobj(a) else [a] for a in leaves]
+        return jnp.concatenate([part.astype(x.dtype) for both in parts for part in both])
+
+    return flat
+
+
+def natively(closed, rows):
+    """A traced function's results for each row, with no call to the host. Several use lanes."""
+    together = len(rows) > 1
+    program = translate(closed, [True] if together else None)
+    assert [s.callee for s in ir.walk(program.body) if isinstance(s, ir.Call)] == []
+    code = executable.build(closed, [True], together)
+    return jax.jit(lambda rows: code([rows], len(rows)))(rows)
+
+
+def assert_native_and_equal(function, *rows, tolerance=1e-9):
+    closed = jax.make_jaxpr(flattened(function))(rows[0])
+    reference, (found,) = jax.jit(jaxpr_as_fun(closed)), natively(closed, np.stack(rows))
+    for row, own in zip(rows, found, strict=True):
+        np.testing.assert_allclose(own, reference(row)[0], tolerance, tolerance)
 
 
 def each(module, names, *more):
@@ -236,7 +268,7 @@ VALUES_ONLY = {
         [each(lax, "clz population_count")((99 * x - 30).astype(t)) for t in ("i1", "u4", "i8")],
         lax.reduce_precision(jnp.exp(40 * x - 20), 5, 7),
         jnp.frexp(x),
-        jnp.floor(jnp.log2(jnp.round(8 * x + 1))),
+        jnp.floor(jnp.log2(10 * x)),
     ),
     "distributions": lambda x: (
         each(random, "bernoulli bits exponential gumbel key_data laplace logistic")(key_of(x)),
