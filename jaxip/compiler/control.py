@@ -20,6 +20,7 @@ MOST_SCALARS = 8  # An array with no more entries is held as scalars.
 MOST_UNROLLED = 3000  # Entries that a scan may compute in all, and still be unrolled.
 MOST_MASKED_STEPS = 32  # Masks among its inputs spare most of the work, if they are constants.
 LIGHT_BRANCH = 200  # Entries. A `cond` that computes no more runs all its branches.
+EXPANSION = 200  # Operations for each entry of a random draw, a special function or the like.
 INDEXING = frozenset("dynamic_slice dynamic_update_slice gather scatter scatter-add".split())
 
 
@@ -28,8 +29,10 @@ class Translator(Protocol):
 
     def call(self, closed: Any, inputs: Sequence[Value]) -> list[Value]: ...
 
+    def is_simple(self, primitive: str) -> bool: ...
 
-def _work(jaxpr: Any) -> float:
+
+def _work(translator: Translator, jaxpr: Any) -> float:
     """About how many entries a function computes. A loop or a callback makes that infinite."""
     total = math.inf if jaxpr.effects else 0.0
     for equation in jaxpr.eqns:
@@ -37,7 +40,8 @@ def _work(jaxpr: Any) -> float:
         repeats = math.inf if name == "while" else equation.params.get("length", 1)
         total += math.inf if not inner and calls_user(equation) else 0
         own = sum(getattr(var.aval, "size", 0) for var in equation.outvars)
-        total += repeats * (1 + sum(map(_work, inner))) if inner else own
+        own *= 1 if translator.is_simple(name) else EXPANSION
+        total += repeats * (1 + sum(_work(translator, each) for each in inner)) if inner else own
     return total
 
 
@@ -90,7 +94,7 @@ def cond(translator: Translator, equation: Equation, index: Value, *inputs: Valu
     index = arrays.compute("min", arrays.compute("max", index, 0), len(cases) - 1)
     if isinstance(index, np.ndarray):
         return translator.call(cases[int(index)], inputs)
-    works = [_work(case.jaxpr) for case in cases]
+    works = [_work(translator, case.jaxpr) for case in cases]
     lightest = works.index(min(works)) if min(works) <= LIGHT_BRANCH else None
     results: list[Value] = list(map(encodings.blank, equation.outvars))
     results = results if lightest is None else translator.call(cases[lightest], inputs)
@@ -225,7 +229,7 @@ def scan(translator: Translator, equation: Equation, *inputs: Value) -> list[Val
     masked = any(is_known(each) and each.dtype == BOOL for each in sequences)
     if (
         length <= (MOST_MASKED_STEPS if masked else 1)
-        or length * _work(body.jaxpr) <= MOST_UNROLLED
+        or length * _work(translator, body.jaxpr) <= MOST_UNROLLED
     ):
         return _unrolled(translator, equation, constants, carry, sequences)
     loop = _Loop(arrays, body.jaxpr, carry, first)

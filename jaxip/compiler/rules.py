@@ -96,3 +96,5 @@ RULES: dict[str, Rule] = {
     "should_stop": _on_arrays(foreign.should_stop),
     "triangular_solve": _on_arrays(matrices.triangular_solve),
 }
+# These take a few operations for each entry.
+SIMPLE = frozenset(RULES).union("argmax argmin complex conj cumsum imag real".split())

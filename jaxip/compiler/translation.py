@@ -21,7 +21,7 @@ from jaxip.compiler import (
 )
 from jaxip.compiler.arrays import Arrays, Value
 from jaxip.compiler.graph import Cell, Control, Node, Unsupported
-from jaxip.compiler.rules import ON_ANY_TYPE, RULES
+from jaxip.compiler.rules import ON_ANY_TYPE, RULES, SIMPLE
 from jaxip.jaxutil import zeros
 from jaxip.jaxutil.primitives import Equation, called, needed_equations, opened, signature
 
@@ -66,6 +66,9 @@ class _Translator:
         self.under_way: list[Equation] = []  # From the outermost on.
         self.arrays = Arrays()
         self.arrays.sparse, self.arrays.side_by_side = sparse, side_by_side
+
+    def is_simple(self, primitive: str) -> bool:
+        return primitive in SIMPLE
 
     def call(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
         jaxpr, constants = opened(closed)

@@ -10,8 +10,6 @@ from jax.scipy import linalg, ndimage, signal, special, stats
 from jax.scipy.spatial.transform import Rotation
 
 from jaxip.backends.native import executable
-from jaxip.compiler import ir
-from jaxip.compiler.translation import translate
 
 POINT = np.array([0.31, 0.87, 0.12, 0.55, 0.74, 0.43])
 RNG = np.random.default_rng(0)
@@ -32,11 +30,9 @@ def flattened(function):
 
 def natively(closed, rows):
     """A traced function's results for each row, with no call to the host. Several use lanes."""
-    together = len(rows) > 1
-    program = translate(closed, [True] if together else None)
-    assert [s.callee for s in ir.walk(program.body) if isinstance(s, ir.Call)] == []
-    code = executable.build(closed, [True], together)
-    return jax.jit(lambda rows: code([rows], len(rows)))(rows)
+    code = executable.build(closed, [True], side_by_side=len(rows) > 1)
+    assert not code.sites
+    return jax.jit(lambda rows: code([rows], (len(rows),)))(rows)
 
 
 def assert_native_and_equal(function, *rows, tolerance=1e-9):
