@@ -4,47 +4,18 @@ python -m bench.reliability.outside
 """
 
 import jax
-import jax.numpy as jnp
 import mujoco
 import numpy as np
-from mujoco import mjx
 
 import jaxip
 from bench import timing
+from bench.models import libraries
 
-JOINTS, LINK, TARGETS = 6, 0.2, 256
-RANGES = [0.3, -0.4, 0.2], [0.7, 0.4, 0.6]
-LEAST_HEIGHT = 0.15  # Of every joint after the first.
-
-
-def arm():
-    """A chain whose joints turn about z and y in turn."""
-    inside = f'<site name="hand" pos="0 0 {LINK}"/>'
-    for joint in reversed(range(JOINTS)):
-        inside = (
-            f'<body pos="0 0 {LINK if joint else 0}">'
-            f'<joint axis="0 {joint % 2} {1 - joint % 2}" range="-140 140"/>'
-            f'<geom type="capsule" size="0.02" fromto="0 0 0 0 0 {LINK}" contype="0"/>'
-            f"{inside}</body>"
-        )
-    return mujoco.MjModel.from_xml_string(f"<mujoco><worldbody>{inside}</worldbody></mujoco>")
+TARGETS = 256
 
 
 def main():
-    model = arm()
-    traced, rest = mjx.put_model(model), 0.5 * (np.arange(JOINTS) % 2)
-    blank = mjx.make_data(traced)
-
-    def pose(angles):
-        return mjx.kinematics(traced, blank.replace(qpos=angles))
-
-    problem = jaxip.Problem(
-        objective=lambda angles, target: jnp.sum((angles - rest) ** 2),
-        eq=lambda angles, target: pose(angles).site_xpos[0] - target,
-        ineq=lambda angles, target: LEAST_HEIGHT - pose(angles).xpos[2:, 2],
-        bounds=model.jnt_range.T,
-    )
-    targets = np.random.default_rng(0).uniform(*RANGES, (TARGETS, 3))
+    model, (problem, rest, targets, _) = libraries.arm(), libraries.reaching(TARGETS)
     timed = timing.measure(lambda: jaxip.solve_batch(problem, rest, targets, in_axes=(None, 0)))
     data, misses = mujoco.MjData(model), []
     for data.qpos, target in zip(np.asarray(timed.result.x), targets, strict=True):

@@ -20,7 +20,7 @@ import numpy as np  # noqa: E402
 from scipy import optimize  # noqa: E402
 
 import jaxip  # noqa: E402
-from bench.models import workloads  # noqa: E402
+from bench.models import fields, libraries, workloads  # noqa: E402
 
 RELEASE = "3b37abc"
 ROWS = {
@@ -31,12 +31,20 @@ ROWS = {
     **{f"{name}-solve": build for name, build in workloads.SINGLES.items()},
 }
 LONG = {"quadrotor-300": lambda: workloads.application("quadrotor", 300, 32)}
+# These run only if they are named. The last two need the `test` and the `outside` extras.
+OTHERS = {
+    "kriging": lambda: fields.kriging(64),
+    "qubit": lambda: fields.qubit(16),
+    "photons-solve": lambda: fields.photons(1),
+    "diffrax-solve": lambda: libraries.predators(1),
+    "mjx": lambda: libraries.reaching(256),
+}
 CALLS = 1000
 
 
 def first_call(row):
     """CPU seconds for the first call, and how many more that is than for the next."""
-    problem, x0, parameters, _ = (ROWS | LONG)[row]()
+    problem, x0, parameters, _ = (ROWS | LONG | OTHERS)[row]()
 
     def call():
         began = time.process_time()
@@ -53,7 +61,7 @@ def first_call(row):
 
 def in_new_process(folder, row, cache=""):
     os.environ["JAXIP_CACHE_DIR"] = cache
-    return [float(word) for word in release.run(folder, __spec__.name, "--child", row).split()]
+    return [float(word) for word in release.run(folder, __spec__.name, "--child", row).split()[-2:]]
 
 
 def compare(rows, reuse):

@@ -15,6 +15,8 @@ from jaxip.jaxutil import windows
 from jaxip.jaxutil.primitives import opened
 
 LARGEST_UNROLLED = 8  # Rows of a matrix whose pivots are chosen by selections, with no indexing.
+DIGAMMA_SHIFT = 10  # From here on, the series is exact in float64.
+DIGAMMA_SERIES = 1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760, 1 / 12  # B₂ₖ / 2k.
 
 
 def _stackwise(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
@@ -51,6 +53,17 @@ def _reduce(*operands: Array, jaxpr: Any, dimensions: tuple[int, ...], **_: Any)
         pairs = combine(*(line[first:even:2] for first in (0, 1) for line in lines))
         lines = [jnp.concatenate([a, line[even:]]) for a, line in zip(pairs, lines, strict=True)]
     return [line[0] for line in lines]
+
+
+def _digamma(x: Array) -> Array:
+    """Reflection, recurrence and the asymptotic series. JAX's own form takes far longer."""
+    z = jnp.where(x < 0, 1 - x, x)
+    far = z + DIGAMMA_SHIFT
+    series = functools.reduce(lambda total, term: (total + term) / far**2, DIGAMMA_SERIES[::-1], 0)
+    value = jnp.log(far) - 0.5 / far - series - sum(1 / (z + k) for k in range(DIGAMMA_SHIFT))
+    angle = np.pi * (x - jnp.round(x))
+    value = jnp.where(x < 0, value - np.pi * jnp.cos(angle) / jnp.sin(angle), value)
+    return jnp.where((x <= 0) & (x == jnp.floor(x)), np.nan, value)
 
 
 def _population_count(array: Array) -> Array:
@@ -236,6 +249,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "cummin": _cumulative(lax.min),
     "cumprod": _cumulative(lax.mul),
     "cumsum": _cumulative(lax.add),
+    "digamma": _digamma,
     "lu": _stackwise(_lu, 2),
     "lu_pivots_to_permutation": _stackwise(_permutation, 1),
     "population_count": _population_count,

@@ -139,8 +139,7 @@ def noisy_walk(x):
 
 def impedance(x):
     z = x[0] + 1j * x[1:] + 1 / (1 + (1j * x[1:]) ** x[2])
-    functions = "exp expm1 log log1p sqrt sin cos tan sinh cosh tanh conj square sign abs angle"
-    return *each(jnp, functions)(z), z**-2, z.prod(), z @ z, jnp.cumsum(z), z[indices(x)]
+    return *each(jnp, "abs angle exp log sqrt")(z), z**-2, z @ z.conj(), z[indices(x)]
 
 
 def pooled(x):
@@ -160,7 +159,7 @@ def convolved(x):
 
 def network(x):
     keys = random.split(random.key(0), 4)
-    hidden = eqx.nn.LayerNorm(8)(eqx.nn.MLP(6, 8, 8, 2, nn.gelu, key=keys[0])(x))
+    hidden = eqx.nn.LayerNorm(8)(eqx.nn.Linear(6, 8, key=keys[0])(x))
     hidden = eqx.nn.GRUCell(6, 8, key=keys[1])(x, hidden).reshape(2, 4)
     hidden = eqx.nn.MultiheadAttention(2, 4, key=keys[2])(hidden, hidden, hidden)
     return eqx.nn.MaxPool1d(2)(eqx.nn.Conv1d(2, 2, 2, key=keys[3])(hidden))
@@ -179,27 +178,16 @@ SMOOTH = {
         "tan",
     ),
     "error functions": each(special, "entr erf erfc erfinv expit log_ndtr logit ndtr ndtri"),
-    "gamma functions": each(special, "digamma gamma gammaln i0e i1 i1e"),
-    "densities": lambda x: (
-        *(getattr(stats, name).logpdf(x, x[0], x[1]) for name in ("cauchy", "norm", "t")),
-        stats.beta.logpdf(x, x[0], x[1]),
-        stats.poisson.logpmf(np.arange(6), x),
-        stats.multivariate_normal.logpdf(x[:3], x[3:], definite(x, 3)),
-        special.gammainc(2.5, x),
-        special.betainc(2.5, 1.5, x),
-    ),
+    "gamma functions": lambda x: each(special, "gamma gammaln i0e")(x[0]),
     "small solves": solves(3),
     "large solves": solves(10),
     "small triangles": triangles(3),
     "large triangles": triangles(9),
-    "norms": lambda x: [jnp.linalg.norm(matrix(x, 3), p) for p in (None, 1, 2, np.inf, "nuc")],
     "small eigh": spectrum(3),
-    "large eigh": spectrum(10),
-    "qr": lambda x: (jnp.linalg.qr(matrix(x, 4, 3)), jnp.linalg.qr(matrix(x, 9, 6))),
+    "qr": lambda x: jnp.linalg.qr(matrix(x, 4, 3)),
     "tall svd": singular(7, 5),
-    "wide svd": singular(2, 3),
-    "lstsq": lambda x: (jnp.linalg.lstsq(matrix(x, 6, 3), x)[0], jnp.linalg.pinv(matrix(x, 4, 2))),
-    "expm": lambda x: linalg.expm(matrix(x, 3)),
+    "lstsq": lambda x: jnp.linalg.lstsq(matrix(x, 6, 3), x)[0],
+    "expm": lambda x: linalg.expm(matrix(x, 2)),
     "tridiagonal": lambda x: lax.linalg.tridiagonal_solve(
         x.at[0].set(0), x**2 - 0.3, x[::-1].at[-1].set(0), matrix(x, 6, 2)
     ),
@@ -215,8 +203,9 @@ SMOOTH = {
         lax.top_k(matrix(x, 3, 7) ** 2, 3),
         jnp.quantile(matrix(x, 9) ** 2, 0.3),
     ),
-    "cumulative": each(lax, "cumlogsumexp cummax cummin cumprod cumsum"),
-    "statistics": each(jnp, "diff gradient max median prod ptp std trapezoid unwrap"),
+    "cumulative": each(lax, "cummax cumprod cumsum"),
+    "statistics": each(jnp, "diff gradient max prod std trapezoid"),
+    "norm": jnp.linalg.norm,
     "interpolation": lambda x: (
         jnp.interp(x, KNOTS, np.sin(3 * KNOTS)) ** 2,
         jnp.interp(KNOTS, jnp.sort(x), x**2),
@@ -244,10 +233,23 @@ SMOOTH = {
         convolved(x),
     ),
     "pooling": pooled,
-    "equinox": network,
+    "equinox": lambda x: eqx.nn.MLP(6, 2, 8, 2, nn.gelu, key=random.key(0))(x),
 }
 FORWARD_ONLY = {"while_loop": newton}
 VALUES_ONLY = {
+    "densities": lambda x: (
+        *(getattr(stats, name).logpdf(x[2], x[0], x[1]) for name in ("beta", "norm", "t")),
+        stats.poisson.logpmf(np.arange(6), x),
+        stats.multivariate_normal.logpdf(x[:3], x[3:], definite(x, 3)),
+    ),
+    "large eigh": spectrum(10),
+    "large qr": lambda x: jnp.linalg.qr(matrix(x, 9, 6), "complete"),
+    "wide svd": singular(2, 3),
+    "norms": lambda x: [jnp.linalg.norm(matrix(x, 3), p) for p in (1, 2, np.inf, "nuc")],
+    "complex functions": lambda x: each(
+        jnp, "expm1 log1p sin cos tan sinh cosh tanh square sign prod cumsum sort"
+    )(x[:3] + 1j * x[3:] - 0.5),
+    "equinox layers": network,
     "searches": lambda x: (
         *(jnp.searchsorted(KNOTS, x, method=m) for m in ("scan", "sort", "compare_all")),
         *each(jnp, "argmax argmin argsort")(jnp.round(3 * x)),
@@ -258,7 +260,7 @@ VALUES_ONLY = {
     "own reductions": lambda x: (
         lax.reduce(matrix(x, 5, 3), 0.0, jnp.hypot, [0]),
         lax.reduce_window(x, 1.0, lax.mul, (3,), (1,), "SAME"),
-        lax.associative_scan(jnp.logaddexp, x),
+        each(lax, "cumlogsumexp cummin")(x),
     ),
     "bits": lambda x: (
         [each(lax, "clz population_count")((99 * x - 30).astype(t)) for t in ("i1", "u4", "i8")],

@@ -82,6 +82,12 @@ def test_every_half_float_and_every_tie_is_rounded_as_in_jax(dtype):
     )
 
 
+def test_digamma_over_its_whole_range():
+    x = np.r_[np.geomspace(1e-12, 1e12, 97), np.linspace(-20, 3, 93), np.inf, np.nan]
+    x = x[x != 0]  # JAX's releases differ there.
+    assert_native_and_equal(lax.digamma, x, tolerance=1e-13)
+
+
 def test_powers_of_two_are_exact():
     powers = np.arange(-40.0, 40)
     closed = jax.make_jaxpr(jnp.exp2)(powers)

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxip.jaxutil.arrays import epsilon, tiny
 from jaxip.linalg.operators import Operator
@@ -31,7 +31,8 @@ class FiniteDifference(Hessian):
             # The vector is the difference of two parts, each of which points to the roomier side.
             length = 1 / jnp.maximum(jnp.max(jnp.abs(vector) / (reach + tiny(x))), tiny(x))
             parts = roomy[None, :] * jnp.maximum(jnp.stack([roomy, -roomy]) * vector[None, :], 0.0)
-            ahead, behind = (gradient(x + length * part) for part in parts)
+            # In a loop, the gradient is compiled once.
+            ahead, behind = lax.map(lambda part: gradient(x + length * part), parts)
             return (ahead - behind) / length
 
         return lagrangian.hold(product)

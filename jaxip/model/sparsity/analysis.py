@@ -8,6 +8,7 @@ No value is taken from float arithmetic, which compiled code may round otherwise
 masks that a model computes in that way are known because `jaxutil.pinning` has made them data.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,8 +17,9 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jaxip.jaxutil import windows
 from jaxip.jaxutil.moves import positions
-from jaxip.jaxutil.primitives import Equation, called, carry_span, evaluate
+from jaxip.jaxutil.primitives import Equation, called, carry_span, evaluate, traced
 from jaxip.model.sparsity.folding import fold
 from jaxip.model.sparsity.rules import RULES
 from jaxip.model.sparsity.values import (
@@ -66,6 +68,9 @@ def _equation(equation: Equation, inputs: list[Value]) -> list[Value]:
         return _evaluate(*call)
     if not any(isinstance(value, Dependent) for value in inputs):
         return fold(equation, inputs)
+    if name in windows.RULES:
+        spelled = functools.partial(windows.RULES[name], **equation.params)
+        return _evaluate(traced(spelled, [atom.aval for atom in equation.invars]), inputs)
     rule = {"scan": _scan, "cond": _branch}.get(name) or RULES.get(name)
     outputs = rule(equation, inputs) if rule else None
     return outputs or [everything(inputs, var.aval.shape) for var in equation.outvars]

@@ -143,6 +143,7 @@ def _contract(equation: Equation, inputs: list[Value]) -> list[Value]:
 
 RULES: dict[str, Rule] = {
     **dict.fromkeys(ELEMENTWISE, _elementwise),
+    **dict.fromkeys("complex conj fma fmuladd imag name real".split(), _elementwise),
     **dict.fromkeys(MOVES, _move),
     **dict.fromkeys(["scatter", "scatter-add", "scatter-sub"], _scatter),
     "reduce_sum": _reduce,
