@@ -18,6 +18,7 @@ from jaxip.jaxutil.primitives import Equation, carry_span, uses
 
 MOST_SCALARS = 8  # An array with no more entries is held as scalars.
 MOST_UNROLLED = 3000  # Entries that a scan may compute in all, and still be unrolled.
+MOST_STEPS = 64  # Of a scan that is unrolled, however little each computes.
 MOST_MASKED_STEPS = 32  # Masks among its inputs spare most of the work, if they are constants.
 LIGHT_BRANCH = 200  # Entries. A `cond` that computes no more runs all its branches.
 EXPANSION = 200  # Operations for each entry of a random draw, a special function or the like.
@@ -227,9 +228,8 @@ def scan(translator: Translator, equation: Equation, *inputs: Value) -> list[Val
     (first, last), body, length = carry_span(params), params["jaxpr"], params["length"]
     constants, carry, sequences = inputs[:first], inputs[first:last], inputs[last:]
     masked = any(is_known(each) and each.dtype == BOOL for each in sequences)
-    if (
-        length <= (MOST_MASKED_STEPS if masked else 1)
-        or length * _work(translator, body.jaxpr) <= MOST_UNROLLED
+    if length <= (MOST_MASKED_STEPS if masked else 1) or (
+        length <= MOST_STEPS and length * _work(translator, body.jaxpr) <= MOST_UNROLLED
     ):
         return _unrolled(translator, equation, constants, carry, sequences)
     loop = _Loop(arrays, body.jaxpr, carry, first)

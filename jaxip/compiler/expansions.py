@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jaxip.compiler import decompositions, encodings, stablehlo
+from jaxip.compiler import decompositions, encodings, indexing, stablehlo
 from jaxip.compiler.arrays import Value
 from jaxip.compiler.graph import Unsupported
 from jaxip.jaxutil import moves
@@ -32,6 +32,8 @@ def expansion(equation: Equation) -> ClosedJaxpr:
     name, kinds = equation.primitive.name, [atom.aval for atom in equation.invars]
     if equation.effects or "callback" in name:
         raise Unsupported("it calls Python")
+    if indexing.applies_function(equation):
+        raise Unsupported("it scatters with a function of its own")
     if name in decompositions.RULES and not encodings.has_halves(equation):
         return _traced(functools.partial(decompositions.RULES[name], **equation.params), kinds)
     if encodings.is_needed(equation):

@@ -18,6 +18,11 @@ from jaxip.jaxutil.primitives import Equation
 COMBINE = {"scatter": None} | {f"scatter-{op}": op for op in ("add", "max", "min", "mul")}
 
 
+def applies_function(equation: Equation) -> bool:
+    """Whether it is `x.at[i].apply(f)`, which is a scatter by name."""
+    return equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is not None
+
+
 def move(arrays: Arrays, equation: Equation, *values: Value) -> list[Value]:
     """An operation that moves entries to places that are known."""
     name, params = equation.primitive.name, equation.params

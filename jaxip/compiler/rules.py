@@ -98,3 +98,9 @@ RULES: dict[str, Rule] = {
 }
 # These take a few operations for each entry.
 SIMPLE = frozenset(RULES).union("argmax argmin complex conj cumsum imag real".split())
+
+
+def rule_for(equation: Equation) -> Rule | None:
+    name = equation.primitive.name
+    special = encodings.is_needed(equation) or indexing.applies_function(equation)
+    return (ON_ANY_TYPE if special else RULES).get(name)

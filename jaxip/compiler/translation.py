@@ -21,7 +21,7 @@ from jaxip.compiler import (
 )
 from jaxip.compiler.arrays import Arrays, Value
 from jaxip.compiler.graph import Cell, Control, Node, Unsupported
-from jaxip.compiler.rules import ON_ANY_TYPE, RULES, SIMPLE
+from jaxip.compiler.rules import SIMPLE, rule_for
 from jaxip.jaxutil import zeros
 from jaxip.jaxutil.primitives import Equation, called, needed_equations, opened, signature
 
@@ -113,16 +113,16 @@ class _Translator:
         return [arrays.broadcast(value, kind.shape) for value, kind in pairs]
 
     def _by_rule(self, equation: Equation, inputs: list[Any]) -> Any:
-        name = equation.primitive.name
-        if name in ON_ANY_TYPE or (name in RULES and not encodings.is_needed(equation)):
-            return RULES[name](self, equation, *inputs)
+        if rule := rule_for(equation):
+            return rule(self, equation, *inputs)
         if results := recurrences.by_kernel(self.arrays, equation, inputs):
             return results
         if call := called(equation, inputs):
             return self.call(*call)
         if (results := expansions.folded(equation, inputs)) is not None:
             return results
-        if name == "lu" and matrices.suits_kernel(*inputs) and not encodings.is_needed(equation):
+        is_real_lu = equation.primitive.name == "lu" and not encodings.is_needed(equation)
+        if is_real_lu and matrices.suits_kernel(*inputs):
             return matrices.lu(self.arrays, *inputs)
         expand = functools.partial(expansions.expansion, equation)
         try:

@@ -257,6 +257,11 @@ VALUES_ONLY = {
         jnp.unique(indices(x), size=4),
         jnp.histogram(x, KNOTS)[0],
     ),
+    "flags": lambda x: (
+        (matrix(x, 3, 6) > 0) @ (x > 0.2),
+        (x > 0.8).at[indices(x) // 3].max(x > 0.2),
+        (x > 0.8).at[np.array([0, 0, 1, 1])].max(x[:4] > 0.2),
+    ),
     "own reductions": lambda x: (
         lax.reduce(matrix(x, 5, 3), 0.0, jnp.hypot, [0]),
         lax.reduce_window(x, 1.0, lax.mul, (3,), (1,), "SAME"),

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxip.backends.native import executable
 from jaxip.compiler import ir
 from jaxip.compiler.translation import translate
 from tests.compiler import everyday
@@ -86,6 +87,21 @@ def test_digamma_over_its_whole_range():
     x = np.r_[np.geomspace(1e-12, 1e12, 97), np.linspace(-20, 3, 93), np.inf, np.nan]
     x = x[x != 0]  # JAX's releases differ there.
     assert_native_and_equal(lax.digamma, x, tolerance=1e-13)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x.at[everyday.indices(x) // 2].apply(jnp.cos),
+        lambda x: jnp.linalg.eigvalsh(everyday.definite(x, 3) + 1j * everyday.matrix(x, 3)),
+        lambda x: jnp.arcsin(x + 2j),
+        lambda x: jax.random.uniform(everyday.key_of(x, "rbg")),
+    ],
+)
+def test_what_has_no_native_form_is_left_to_the_host(function):
+    code = executable.build(jax.make_jaxpr(flattened(function))(POINT), [False])
+    assert code.sites
+    np.testing.assert_allclose(code([POINT])[0][0], jax.jit(flattened(function))(POINT), 1e-12)
 
 
 def test_powers_of_two_are_exact():
