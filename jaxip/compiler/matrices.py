@@ -9,6 +9,7 @@ import numpy as np
 from jaxip.compiler import kernels, reductions
 from jaxip.compiler.arrays import Arrays, Value, is_known
 from jaxip.compiler.graph import Node
+from jaxip.compiler.ir import BOOL, INDEX
 from jaxip.compiler.kernels import Strides
 from jaxip.jaxutil.primitives import Equation
 
@@ -26,11 +27,12 @@ def dot_general(arrays: Arrays, equation: Equation, *factors: Value) -> Value:
         own = [axis for axis in range(len(factor.shape)) if axis not in (*sums, *shares)]
         shape = [math.prod(factor.shape[axis] for axis in axes) for axes in (shares, own, sums)]
         moved = arrays.view(factor, "transpose", (*shares, *own, *sums)).reshape(shape)
-        return arrays.compute("convert", moved, dtype=kind.dtype)
+        return arrays.compute("convert", moved, dtype=INDEX if kind.dtype == BOOL else kind.dtype)
 
     if not factors[0].size:
         return np.zeros(kind.shape, kind.dtype)
-    return product(arrays, *map(stacked, factors, summed, shared)).reshape(kind.shape)
+    sums = product(arrays, *map(stacked, factors, summed, shared))
+    return arrays.compute("convert", sums, dtype=kind.dtype).reshape(kind.shape)
 
 
 def product(arrays: Arrays, left: Value, right: Value) -> Value:
@@ -175,7 +177,9 @@ def lu(arrays: Arrays, matrix: Value) -> list[Value]:
     kernel = kernels.LU(math.prod(batch), n)
     node = arrays.node("kernel", wide.dtype, wide.size, (arrays.contiguous(wide),), kernel)
     factors, *rows = arrays.move(
-        lambda a: [a[..., :n], a[..., n + 1], a[..., n]], "factors", arrays.of_node(node, wide.shape)
+        lambda a: [a[..., :n], a[..., n + 1], a[..., n]],
+        "factors",
+        arrays.of_node(node, wide.shape),
     )
     return [factors, *(arrays.compute("convert", each, dtype=np.int32) for each in rows)]
 

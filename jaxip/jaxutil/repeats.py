@@ -3,18 +3,20 @@
 from collections.abc import Hashable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxip.jaxutil.primitives import Equation, needed_equations
 
 UNREPEATABLE = frozenset(["rng_uniform"])  # It has no effect, and yet differs each time.
+LARGEST_COMPARED = 1000  # Entries of a constant.
 
 
 def without_repeats(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The same function, in which equal equations on equal operands are one."""
     earlier: dict[Hashable, Equation] = {}
-    renamed: dict[int, Any] = {}
+    renamed = _equal_constants(closed)
     kept = []
     for equation in needed_equations(closed.jaxpr):
         equation = equation.replace(invars=[renamed.get(id(a), a) for a in equation.invars])
@@ -25,6 +27,16 @@ def without_repeats(closed: ClosedJaxpr) -> ClosedJaxpr:
             renamed.update(zip(map(id, equation.outvars), first.outvars, strict=True))
     results = [renamed.get(id(atom), atom) for atom in closed.jaxpr.outvars]
     return ClosedJaxpr(closed.jaxpr.replace(eqns=kept, outvars=results), closed.consts)
+
+
+def _equal_constants(closed: ClosedJaxpr) -> dict[int, Any]:
+    """The first variable with each one's value. A library may make its tables anew in each call."""
+    firsts: dict[Hashable, Any] = {}
+    return {
+        id(var): firsts.setdefault((var.aval, np.asarray(value).tobytes()), var)
+        for var, value in zip(closed.jaxpr.constvars, closed.consts, strict=True)
+        if not isinstance(value, jax.core.Tracer) and var.aval.size <= LARGEST_COMPARED
+    }
 
 
 def _key(equation: Equation) -> Hashable:

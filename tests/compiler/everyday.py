@@ -259,6 +259,7 @@ VALUES_ONLY = {
     ),
     "flags": lambda x: (
         (matrix(x, 3, 6) > 0) @ (x > 0.2),
+        (x[:2] > 0) @ (x[2:4] > 0),
         (x > 0.8).at[indices(x) // 3].max(x > 0.2),
         (x > 0.8).at[np.array([0, 0, 1, 1])].max(x[:4] > 0.2),
     ),

@@ -76,4 +76,6 @@ def across_trips(loop: ir.For, width: int, cold: bool) -> set[Any] | None:
             scattered = moves or (cost > 1 and address.buffer.space is not ir.Space.PRIVATE)
             scattered &= not is_contiguous(address, loop.counter, differing)
             scalar, vector = scalar + cost, vector + cost * (PER_LANE * width if scattered else 1)
-    return differing if (LEAST_COLD_GAIN if cold else LEAST_GAIN) * vector <= width * scalar else None
+    return (
+        differing if (LEAST_COLD_GAIN if cold else LEAST_GAIN) * vector <= width * scalar else None
+    )

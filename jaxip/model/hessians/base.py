@@ -83,5 +83,7 @@ class Exact(Hessian):
             return found.between(units, units)
         # With no scale in them, the seeds are constants, and so is all that is linear in them.
         plain = lagrangian.in_user_units()
-        product = derivatives.hessian(plain.gradient, plain.x, model.program.mode, model.solver.direct)
+        product = derivatives.hessian(
+            plain.gradient, plain.x, model.program.mode, model.solver.direct
+        )
         return lagrangian.hold(product, scales.variables)
