@@ -197,7 +197,8 @@ def _span_of(op: str, dtype: np.dtype, args: tuple[Node, ...]) -> Span | None:
     spans: list[Any] = [_span(arg) for arg in args]
     if op in MONOTONE:
         values = [MONOTONE[op](a, b) for a in spans[0] for b in spans[1]]
-    elif op == "select":
+    elif op == "select" and all(arg.block.is_open for arg in args):
+        # Lanes that sit out may pick the rubbish of a branch that all the others skipped.
         values = [*spans[1], *spans[2]]
     elif op == "convert" and args[0].dtype.kind != "f":
         values = spans[0] or [0, 1]

@@ -157,8 +157,8 @@ def cholesky(arrays: Arrays, _: Equation, matrix: Value) -> Value:
         kernel = kernels.Cholesky(stack.shape[0], n)
         node = arrays.node("kernel", stack.dtype, stack.size, (upper,), kernel)
         lower = arrays.view(arrays.of_node(node, stack.shape), "transpose", (0, 2, 1))
-    # A pivot that fails makes all later ones NaN.
-    found = compute("lt", 0, arrays.view(lower, "__getitem__", np.s_[:, -1:, -1:]))
+    pivots = compute("lt", 0, arrays.view(lower, "diagonal", 0, 1, 2))
+    found = reductions.along(arrays, "and", pivots, [1]).reshape((stack.shape[0], 1, 1))
     lower = compute("select", np.tri(n, dtype=bool), compute("select", found, lower, np.nan), 0)
     return lower.reshape(matrix.shape)
 
@@ -200,7 +200,7 @@ def triangular_solve(arrays: Arrays, equation: Equation, matrix: Value, sides: V
 
 def _substitute_unrolled(arrays: Arrays, a: Value, b: Value, is_lower: bool, unit: bool) -> Value:
     compute, (count, n, _) = arrays.compute, a.shape
-    entries, rows = _entries(arrays, a), arrays.move(lambda b: b.swapaxes(0, 1), "rows", b)
+    entries, rows = _entries(arrays, a), arrays.move(lambda b: b.swapaxes(0, 1), "sides", b)
     order = list(range(n))[:: 1 if is_lower else -1]
     for done, i in enumerate(order):
         for k in order[:done]:

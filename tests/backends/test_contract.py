@@ -11,6 +11,8 @@ from jax.scipy import linalg, special
 
 from jaxip.jaxutil.branches import rarely, unless_postponed
 from jaxip.jaxutil.routine import Routine
+from jaxip.runtime import dispatch
+from jaxip.runtime.task import Load, Task
 from tests.backends import ways
 
 INDEX = np.array([2, 0, 2])
@@ -162,7 +164,7 @@ def test_a_wide_integer_is_not_rounded(way):
 
 @pytest.mark.parametrize("backend", ["native", "xla"])
 def test_postponed_instances_take_their_costly_phase_together(backend):
-    def advance(goal, state):
+    def advance(goal, state, _):
         trips, steps = state
         steps = unless_postponed(steps == goal, lambda: steps + 1, steps)
         return trips + 1, jnp.where(steps > goal, -steps, steps)
@@ -175,6 +177,6 @@ def test_postponed_instances_take_their_costly_phase_together(backend):
         lambda _, s: s,
         zero,
     )
-    run = jax.vmap(functools.partial(ways.runner(backend).run, routine))
+    run = jax.vmap(functools.partial(dispatch.run, Task(lambda: (routine, Load()), backend)))
     trips, steps = ways.compiled(backend, run, goals)(goals)
     assert trips.tolist() == [4] * 4 and steps.tolist() == [-1, -2, -3, -4]

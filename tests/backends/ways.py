@@ -1,4 +1,7 @@
-"""Ways to run a function on a batch. Each takes the function and its stacked arguments."""
+"""Ways to run a function on a batch. Each takes the function and its stacked arguments.
+
+The instances share an argument that is broadcast along its first axis.
+"""
 
 import ctypes
 import functools
@@ -17,8 +20,8 @@ from jaxip.backends.native import rendering, target
 from jaxip.backends.native.target import Target
 from jaxip.compiler import ir
 from jaxip.compiler.translation import translate
-from jaxip.jaxutil.routine import Routine
-from jaxip.runtime.dispatch import Runner
+from jaxip.runtime import dispatch
+from jaxip.runtime.task import Load
 
 AVX2 = Target("x86_64-unknown-linux-gnu", "haswell", "+avx2,+fma")
 ARM64 = Target("aarch64-unknown-linux-gnu", "generic", "+neon")
@@ -26,6 +29,7 @@ EMULATOR, LINKER = "qemu-aarch64-static", "aarch64-linux-gnu-gcc"
 GUARD = 2**24  # Bytes on either side of a buffer that cannot be read or written.
 CANARY = 0xA5
 ENTRY = """
+define internal i1 @stop(ptr %work) { ret i1 0 }
 define void @entry(ptr %work, ptr %ports, ptr %constants, i64 %first, i64 %count) {
   call fastcc void @run(ptr %work, ptr %ports, ptr %constants, i64 %first, i64 %count)
   ret void
@@ -83,19 +87,20 @@ def compiled(backend, function, *examples):
 
 def dispatched(backend, side_by_side, function, *batch):
     """As a solve is run. Constant zeros then act as in a sparse matrix."""
-    first = [array[0] for array in batch]
-    routine = Routine.of_function(lambda row: function(*row), first)
 
     def run(*row):
-        return runner(backend).run(routine, list(row))
+        return dispatch.call(backend, Load(), lambda row: function(*row), list(row))
 
-    if side_by_side:
-        return compiled(backend, jax.vmap(run), *batch)(*batch)
-    return one_by_one(compiled(backend, run, *first), *batch)
+    if not side_by_side:
+        return one_by_one(compiled(backend, run, *(array[0] for array in batch)), *batch)
+    batched, given = _without_copies(batch)
+    return compiled(backend, jax.vmap(run, [0 if b else None for b in batched]), *given)(*given)
 
 
-def runner(backend):
-    return Runner(backend, entries=1, calls_library=False)
+def _without_copies(batch):
+    """Whether the instances differ in each array, and the arrays with only one shared row."""
+    batched = [len(array) == 1 or array.strides[0] != 0 for array in batch]
+    return batched, [a if differs else a[0, ...] for a, differs in zip(batch, batched, strict=True)]
 
 
 def direct(processor, side_by_side, function, *batch, checked=False):
@@ -104,7 +109,7 @@ def direct(processor, side_by_side, function, *batch, checked=False):
     If it is `checked`, every address is compared with its buffer's size as the code runs.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*(array[0] for array in batch))
-    batched, count = [True] * len(batch), len(batch[0])
+    count, (batched, batch) = len(batch[0]), _without_copies(batch)
     program = translate(closed, batched if side_by_side else None)
     outputs = [_rubbish((count, *kind.shape), kind.dtype) for kind in closed.out_avals]
     if checked:
@@ -169,7 +174,7 @@ def _between_guards(array, at_end):
 
 def _guarded(object_code, arrays, code):
     """Run it twice, so that each end of each buffer meets a guard."""
-    llvm, count, results = target.llvm(), len(arrays[2]), []
+    llvm, count, results = target.llvm(), len(arrays[-1]), []
     linker = llvm.create_lljit_compiler()
     builder = llvm.JITLibraryBuilder().add_object_img(object_code).add_current_process()
     library = builder.export_symbol("entry").link(linker, "tested")
@@ -191,7 +196,7 @@ def _emulated(object_code, arrays, code):
         (folder / "code.o").write_bytes(object_code)
         (folder / "main.c").write_text(DRIVER)
         subprocess.run([LINKER, "-static", "main.c", "code.o", "-lm"], cwd=folder, check=True)
-        command = [EMULATOR, folder / "a.out", len(arrays), len(arrays[2]), code.instances]
+        command = [EMULATOR, folder / "a.out", len(arrays), len(arrays[-1]), code.instances]
         given = b"".join(np.int64(array.nbytes).tobytes() + array.tobytes() for array in arrays)
         written = subprocess.check_output(list(map(str, command)), input=given)
     starts = np.cumsum([0] + [array.nbytes for array in arrays[2:]])

@@ -80,6 +80,7 @@ def _written(kind, seed, steps):
     kinds += [(shapes[rng.integers(7)], types[rng.integers(len(types))]) for _ in range(3)]
     wild = {"f": 0.01 * (seed % 2), "b": 0, "i": 0.2, "u": 0.2}
     batch = [numbers(rng, (INSTANCES, *shape), t, wild[t.kind]) for shape, t in kinds]
+    batch[1:] = [a if rng.random() < 0.6 else np.broadcast_to(a[0], a.shape) for a in batch[1:]]
 
     def program(*inputs):
         writer = kind(rng, types, shapes, inputs, 0)

@@ -69,7 +69,8 @@ class Accessor(Function):
             flag = self.compute("and", flag, self.mask) if flag else self.mask
         width = self._in_one_piece(address)
         once_per_trip = self.across and store.combine and address.buffer.space is not Space.PRIVATE
-        if width > 1 or (width and value.width == 1 and not once_per_trip):
+        alike = value.width == 1 and not (flag and flag.width > 1)
+        if width > 1 or (width and alike and not once_per_trip):
             pointer = self._pointer(address)
             return self._write(
                 address.buffer, pointer, self.widened(value, width), store.combine, flag

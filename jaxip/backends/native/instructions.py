@@ -124,7 +124,7 @@ class Function:
             first = self.emit(f"insertelement {kind} poison, {a}, i32 0")
             copies = self.emit(f"shufflevector {kind} {first}, {kind} poison, {zeros}")
             self.values[a.name, width] = Operand(copies, a.dtype, width)
-        return self.values[a.name, width]
+        return self.values[a.name, width]._replace(dtype=a.dtype)  # A sign is not in the name.
 
     def lane(self, a: Operand, number: int) -> Operand:
         return (
