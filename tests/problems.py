@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxip
 
 INF = np.inf
+calls_python = pytest.mark.filterwarnings("ignore:One operation is left")
 
 HS71 = jaxip.Problem(
     objective=lambda x, p: x[0] * x[3] * x[:3].sum() + x[2],

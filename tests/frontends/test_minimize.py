@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 import jaxip
 from jaxip.frontends import scipy_problem
 from jaxip.frontends.scipy_order import also_in_scipy_order
-from tests.problems import close
+from tests.problems import calls_python, close
 
 pytestmark = pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
 
@@ -176,6 +176,7 @@ def test_the_state_has_the_multipliers_of_active_and_of_fixed_bounds():
     assert states[-1].nhev > 0
 
 
+@calls_python
 def test_callbacks_without_derivatives_get_differences_within_the_bounds(expected):
     def within(x):
         assert x.dtype == float and np.all(BOX.residual(x) >= np.zeros(1))

@@ -7,7 +7,7 @@ from jax import lax
 
 import jaxip
 from jaxip.jaxutil import reversal
-from tests.problems import close
+from tests.problems import calls_python, close
 
 
 @jax.custom_batching.sequential_vmap
@@ -37,6 +37,7 @@ def test_the_gradient_takes_nothing_from_a_branch_not_taken():
     close(points_and_slopes(problem, jnp.array([4.0, -1])), [[2, -1], [0.25, 1]])
 
 
+@calls_python
 def test_a_custom_vmap_rule_is_used():
     problem = jaxip.Problem(lambda x, p: (x - root_on_host(p)) ** 2)
     p = np.array([4, 9, 16], np.float32)
