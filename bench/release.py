@@ -49,15 +49,14 @@ def public_part(source, exported):
         package, _, rest = path.partition(".")
         public = {*exported, *PUBLIC_MODULES, "", "__all__", "__file__"}
         is_public = any(f"{rest}.".startswith(f"{name}.") for name in public)
-        return package == "bench" or (package == "jaxip" and not is_public)
+        is_of_a_test = package == "tests" and ".test_" in path  # Which may have lost that name.
+        return package == "bench" or is_of_a_test or (package == "jaxip" and not is_public)
 
     def needs_internals(statement):
         names = {node.id for node in ast.walk(statement) if isinstance(node, ast.Name)}
-        names |= {
-            node.arg for node in ast.walk(statement) if isinstance(node, ast.arg)
-        }  # Fixtures.
+        fixtures = {node.arg for node in ast.walk(statement) if isinstance(node, ast.arg)}
         paths = [ast.unparse(node) for node in ast.walk(statement) if type(node) is ast.Attribute]
-        return names & internal or any(map(is_internal, paths))
+        return (names | fixtures) & internal or any(map(is_internal, paths))
 
     internal, kept = set(), []
     for statement in ast.parse(source).body:

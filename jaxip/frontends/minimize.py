@@ -17,6 +17,7 @@ from jaxip.frontends.callback_loop import Point
 from jaxip.frontends.scipy_order import also_in_scipy_order
 from jaxip.frontends.scipy_problem import warn
 from jaxip.jaxutil import closures
+from jaxip.model import inputs
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.finite_difference import FiniteDifference
 from jaxip.model.hessians.limited_memory import LBFGS
@@ -86,6 +87,7 @@ def minimize(
     """
     if isinstance(x0, jax.core.Tracer):
         raise TypeError("`minimize` does not run under jit, vmap or grad. Use `jaxip.solve` there.")
+    inputs.refuse_mask(x0)
     if np.iscomplexobj(x0) or np.ndim(x0) > 1:
         raise ValueError("`x0` must be a vector of real numbers. `jaxip.solve` takes any pytree.")
     if callback is not None and not callable(callback):

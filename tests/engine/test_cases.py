@@ -20,6 +20,7 @@ from tests.problems import (
     SADDLE,
     SUM,
     SYMMETRIC,
+    calls_python,
     close,
     plane,
     polynomial,
@@ -64,6 +65,7 @@ def test_row_multiplier_is_positive_at_the_upper_limit(limits, multiplier):
     close(solution.multipliers.ineq[0], multiplier)
 
 
+@calls_python
 def test_nothing_is_evaluated_outside_the_bounds():
     seen = []
 

@@ -273,6 +273,7 @@ def test_a_given_gradient_is_the_one_used():
     "change, words",
     [
         ({"x0": [[1.0, 2]]}, "vector"),
+        ({"x0": np.ma.masked_greater([1.0, 9], 5)}, "masked"),
         ({"bounds": (0, 1)}, r"pair \(min, max\)"),
         ({"bounds": [(np.zeros(2), 1), (0, 1)]}, r"pair \(min, max\)"),
         ({"bounds": [(1, 0), (0, 1)]}, "crossed"),

@@ -9,7 +9,18 @@ import jaxip
 from jaxip import Problem, Status, solve
 from jaxip.model.hessians.limited_memory import LBFGS
 from jaxip.model.hessians.quasi_newton import BFGS, SR1
-from tests.problems import BOWL, HS71, HS71_P, HS71_START, HS71_X, SADDLE, close, plane, solve_plane
+from tests.problems import (
+    BOWL,
+    HS71,
+    HS71_P,
+    HS71_START,
+    HS71_X,
+    SADDLE,
+    calls_python,
+    close,
+    plane,
+    solve_plane,
+)
 
 
 def test_hybrid_falls_back_on_the_trust_region_for_wachter_and_biegler():
@@ -40,6 +51,7 @@ def test_the_trust_region_bounds_the_step():
     close(solution.x, [0.25, 0])
 
 
+@calls_python
 @pytest.mark.parametrize("start", [[0.0, 0.0], [-0.999, 0.0], [0.0, -0.999]])
 def test_penalty_barrier_evaluates_the_objective_only_inside(start):
     seen = []
@@ -60,6 +72,7 @@ def test_curvilinear_leaves_a_saddle_only_by_negative_curvature():
     assert solve_plane(SADDLE, method=jaxip.Curvilinear(negative_curvature=False)).objective == 0
 
 
+@calls_python
 def test_exact_penalty_takes_full_steps_on_the_maratos_example_without_second_derivatives():
     @jax.custom_jvp
     def squares(x):
@@ -76,6 +89,7 @@ def test_exact_penalty_takes_full_steps_on_the_maratos_example_without_second_de
     assert solution.stats.evaluations == solution.stats.iterations + 1
 
 
+@calls_python
 def test_a_model_with_one_derivative_solves_by_default():
     def outside(function, x):
         return jax.pure_callback(function, x, x, vmap_method="sequential")

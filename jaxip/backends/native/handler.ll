@@ -2,7 +2,7 @@
 
 @constants = global ptr null
 @callback = global ptr null  ; void (ptr orders, i64 site, ptr work, i64 detail, ptr answer)
-; The next instance, their number, how many a turn takes, the ports, the orders,
+; The next instance, their number, how many a chunk holds, the ports, the orders,
 ; how many are finished, and the host's error.
 %Job = type { i64, i64, i64, ptr, ptr, i64, i64 }
 %Task = type { ptr, ptr, i64 }  ; The job, working memory, and the thread.
@@ -135,14 +135,14 @@ entry:
   store %Header %whole, ptr %header
   %settings = load %Job, ptr %job
   %count = extractvalue %Job %settings, 1
-  %turn = extractvalue %Job %settings, 2
+  %chunk = extractvalue %Job %settings, 2
   %ports = extractvalue %Job %settings, 3
   %finished = getelementptr %Job, ptr %job, i32 0, i32 5
   %constants = load ptr, ptr @constants
   br label %claim
 claim:
-  %start = atomicrmw add ptr %job, i64 %turn monotonic
-  %wanted = add i64 %start, %turn
+  %start = atomicrmw add ptr %job, i64 %chunk monotonic
+  %wanted = add i64 %start, %chunk
   %end = call i64 @least(i64 %wanted, i64 %count)
   %any = icmp slt i64 %start, %count
   br i1 %any, label %solve, label %done
@@ -258,13 +258,13 @@ $connections
   %groups = add i64 %full, 1
   %useful = call i64 @least(i64 %rows, i64 %groups)
   %threads = call i64 @cores(i64 %useful)
-  %turns = mul i64 %threads, $turns
-  %share = sdiv i64 %groups, %turns
-  %per_turn = add i64 %share, 1
-  %turn = mul i64 %per_turn, $instances
+  %chunks = mul i64 %threads, $chunks
+  %share = sdiv i64 %groups, %chunks
+  %per_chunk = add i64 %share, 1
+  %chunk = mul i64 %per_chunk, $instances
   %with_count = insertvalue %Job zeroinitializer, i64 %count, 1
-  %with_turn = insertvalue %Job %with_count, i64 %turn, 2
-  %with_ports = insertvalue %Job %with_turn, ptr %ports, 3
+  %with_chunk = insertvalue %Job %with_count, i64 %chunk, 2
+  %with_ports = insertvalue %Job %with_chunk, ptr %ports, 3
   %whole = insertvalue %Job %with_ports, ptr %orders, 4
   store %Job %whole, ptr %job
   call void @share(ptr %job, ptr %work, i64 %threads)

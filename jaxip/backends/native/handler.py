@@ -26,7 +26,7 @@ LAYOUT = {
     "metadata_minor": ("XLA_FFI_Metadata", "api_version.minor_version", 28),
 }
 METADATA_EXTENSION, API_VERSION = 1, (0, 1)
-TURNS = 32  # A thread takes about this many turns, so that all end together and seldom meet.
+CHUNKS = 32  # A thread takes about this many chunks, so that all end together and seldom meet.
 MOST_CPUS = 1024  # In the mask of those that the process may use.
 # The instances to solve, the microseconds until the first look, and the rows of the results.
 ORDERS = "count", "patience", "total", "ticket", "link", "device"
@@ -100,6 +100,6 @@ def text(rendered: Rendered, inputs: int, output_bytes: Sequence[int]) -> str:
         outputs=len(output_bytes),
         pause=PAUSE,
         ports=inputs + len(output_bytes),
-        turns=TURNS,
+        chunks=CHUNKS,
         work=HEADER + rendered.work,
     )
