@@ -101,7 +101,7 @@ def solve(
         rule = functools.partial(sensitivity.tangent, driver(), call)
         if batched is None:
             return rule(instance, outcome, moving)
-        width = load.width(len(outcome.status), jax.default_backend() == "cpu")
+        width = load.width(outcome.status.shape[0], jax.default_backend() == "cpu")
         return tangents.in_chunks(rule, batched, width, instance, outcome, moving)
 
     return sensitivity.differentiable(run, push)(instance).solution(program)

@@ -34,8 +34,8 @@ def call(
     backend: str | None, load: Load, function: Callable[[PyTree], PyTree], inputs: PyTree
 ) -> PyTree:
     """`function(inputs)`, which must close over no traced value. It has no derivative."""
-    inputs = varying(inputs)
-    return run(Task(lambda: (Routine.of_function(function, inputs), load), backend), inputs)
+    kinds = jax.tree.map(jax.typeof, varying(inputs))  # The task outlives the tracers.
+    return run(Task(lambda: (Routine.of_function(function, kinds), load), backend), inputs)
 
 
 def run(task: Task, inputs: PyTree, batched: PyTree = None, extras: Extras = NO_EXTRAS) -> PyTree:
