@@ -28,6 +28,19 @@ ARM64 = Target("aarch64-unknown-linux-gnu", "generic", "+neon")
 EMULATOR, LINKER = "qemu-aarch64-static", "aarch64-linux-gnu-gcc"
 GUARD = 2**24  # Bytes on either side of a buffer that cannot be read or written.
 CANARY = 0xA5
+AS_WIDE_AS_AVX512 = {"backends.native.target.FEWEST_VECTOR_BYTES": 64}
+ALL_COLD = {"backends.native.heat.COLD_SHARE": 2, "backends.native.rendering.WORTH_A_CALL": 0}
+LOW_LIMITS = {
+    "backends.native.rendering.LONGEST_FUNCTION": 30,
+    "backends.native.rendering.WORTH_A_CALL": 4,
+    "compiler.arrays.MOST_CLASSES": 3,
+    "compiler.control.LIGHT_BRANCH": -1,
+    "compiler.control.MOST_UNROLLED": 0,
+    "compiler.emission.WORTH_A_BRANCH": 2,
+    "compiler.kernels.LONGEST_BLOCK": 8,
+    "compiler.matrices.FEW_TERMS": 0,
+    "compiler.storage.SECTION": 5,
+}
 ENTRY = """
 define internal i1 @stop(ptr %work) { ret i1 0 }
 define void @entry(ptr %work, ptr %ports, ptr %constants, i64 %first, i64 %count) {
@@ -124,6 +137,14 @@ def direct(processor, side_by_side, function, *batch, checked=False):
         assert given.tobytes() == left.tobytes(), "It changed an input."
     assert not (checked and ports.pop().any()), "An address lay outside its buffer."
     return jax.tree.unflatten(jax.tree.structure(shapes), ports[len(batch) :])
+
+
+def altered(limits, side_by_side, function, *batch):
+    """With other `limits` in the compiler, so that a small program takes other paths."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name, limit in limits.items():
+            patch.setattr(f"jaxip.{name}", limit)
+        return direct(None, side_by_side, function, *batch)
 
 
 def _rubbish(shape, dtype):
@@ -227,6 +248,11 @@ needs_emulator = pytest.mark.skipif(
 NATIVE = _both_forms("native", dispatched, "native")
 BACK_ENDS = NATIVE + _both_forms("xla", dispatched, "xla")
 ON_HOST = _both_forms("host", direct, None)
+CRAMPED = _both_forms("cramped", altered, LOW_LIMITS)
+COLD = _both_forms("cold", altered, ALL_COLD)
+WIDE = _both_forms(
+    "wide", altered, {} if "+avx512f" in target.host().features else AS_WIDE_AS_AVX512
+)
 CHECKED = _both_forms("checked", direct, None, checked=True)
 ON_AVX2 = _both_forms("avx2", direct, AVX2, needs_avx2)
 ON_ARM64 = _both_forms("arm64", direct, ARM64, needs_emulator)

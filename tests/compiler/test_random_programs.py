@@ -19,13 +19,13 @@ def compare(way, generator, seed, tolerance=0):
     ways.assert_same(way(function, *batch), expected, tolerance, signs=False)
 
 
-@pytest.mark.parametrize("way", ways.ON_HOST)
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("way", ways.ON_HOST + ways.CRAMPED)
+@pytest.mark.parametrize("seed", range(6))
 def test_programs_that_round_nothing(seed, way):
     compare(way, programs.exact, seed)
 
 
-@pytest.mark.parametrize("way", ways.CHECKED + ways.ON_AVX2 + ways.ON_ARM64)
+@pytest.mark.parametrize("way", ways.CHECKED + ways.WIDE + ways.ON_AVX2 + ways.ON_ARM64)
 @pytest.mark.parametrize("seed", range(2))
 def test_other_processors_and_every_address(seed, way):
     compare(way, programs.exact, seed)

@@ -92,6 +92,8 @@ class Function:
     ) -> None:
         """LLVM takes half the time over a `cold` function."""
         traits = "nounwind noinline optnone" if cold else "nounwind"
+        # With any other tuning, LLVM 22 aborts on a blend of 16-bit lanes that it has not optimised.
+        traits += ' "tune-cpu"="znver2"' if cold and self.module.is_x86 else ""
         linkage = "" if public else "internal fastcc "
         head = f"define {linkage}{result} @{name}({', '.join(map(str, parameters))}) {traits} {{"
         self.module.parts[name] = "\n".join([head, *self.lines, "}"])

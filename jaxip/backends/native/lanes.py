@@ -75,6 +75,8 @@ def across_trips(loop: ir.For, width: int, cold: bool) -> set[Any] | None:
             moves = any(term in differing for term, _ in address.terms)
             scattered = moves or (cost > 1 and address.buffer.space is not ir.Space.PRIVATE)
             scattered &= not is_contiguous(address, loop.counter, differing)
+            if scattered and not fixed:
+                return None  # The lanes before a short loop's start would stride past the margin.
             scalar, vector = scalar + cost, vector + cost * (PER_LANE * width if scattered else 1)
     return (
         differing if (LEAST_COLD_GAIN if cold else LEAST_GAIN) * vector <= width * scalar else None
