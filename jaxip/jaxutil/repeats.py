@@ -35,7 +35,9 @@ def _equal_constants(closed: ClosedJaxpr) -> dict[int, Any]:
     return {
         id(var): firsts.setdefault((var.aval, np.asarray(value).tobytes()), var)
         for var, value in zip(closed.jaxpr.constvars, closed.consts, strict=True)
-        if not isinstance(value, jax.core.Tracer) and var.aval.size <= LARGEST_COMPARED
+        if isinstance(value, np.ndarray | jax.Array)
+        and not isinstance(value, jax.core.Tracer)
+        and value.size <= LARGEST_COMPARED
     }
 
 
