@@ -15,7 +15,6 @@ from jaxip.jaxutil.primitives import MOVES, Equation, bind
 PARTWISE = frozenset(MOVES).union(
     "add add_any iota neg reduce_sum scatter scatter-add scatter-sub select_n sub".split()
 )
-BILINEAR = frozenset(["dot_general", "mul"])
 
 
 class Pair(NamedTuple):
@@ -25,8 +24,10 @@ class Pair(NamedTuple):
 
 def function_of(equation: Equation) -> Callable[..., list[Array]]:
     name, params = equation.primitive.name, equation.params
-    if name in PARTWISE or name in BILINEAR:
-        rule = functools.partial(_partwise if name in PARTWISE else _bilinear, equation)
+    if name in PARTWISE:
+        rule: Any = functools.partial(_partwise, equation)
+    elif name in ("dot_general", "mul"):
+        rule = functools.partial(_product_of_two, equation)
     elif name in RULES:
         rule = functools.partial(RULES[name], **{k: v for k, v in params.items() if k in USED})
     else:
@@ -66,9 +67,15 @@ def _partwise(equation: Equation, *values: Any) -> list[Pair]:
     return list(map(Pair, re, map(jnp.zeros_like, im) if not values else im))
 
 
-def _bilinear(equation: Equation, a: Any, b: Any) -> Pair:
-    dtype = equation.outvars[0].aval.dtype
-    return _mul(_convert(a, dtype), _convert(b, dtype), lambda *f: _bind_part(equation, 0, *f)[0])
+def _product_of_two(equation: Equation, *factors: Any) -> Pair:
+    a, b = (_convert(factor, equation.outvars[0].aval.dtype) for factor in factors)
+    if equation.primitive.name == "mul":
+        return _mul(a, b)
+    # As one real product, in which each entry of `b` is a 2 × 2 block.
+    (left, right), shared = equation.params["dimension_numbers"]
+    blocks = jnp.stack([jnp.stack([b.re, -b.im], -1), jnp.stack([b.im, b.re], -1)], -2)
+    summed = (*left, a.re.ndim), (*right, b.re.ndim + 1)
+    return Pair(*jnp.unstack(lax.dot_general(jnp.stack(a, -1), blocks, (summed, shared)), axis=-1))
 
 
 def _convert(a: Any, new_dtype: np.dtype) -> Any:
@@ -80,8 +87,8 @@ def _convert(a: Any, new_dtype: np.dtype) -> Any:
     return Pair(*(part.astype(np.finfo(new_dtype).dtype) for part in parts))
 
 
-def _mul(a: Pair, b: Pair, times: Callable[..., Array] = jnp.multiply) -> Pair:
-    return Pair(times(a.re, b.re) - times(a.im, b.im), times(a.re, b.im) + times(a.im, b.re))
+def _mul(a: Pair, b: Pair) -> Pair:
+    return Pair(a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re)
 
 
 def _div(a: Pair, b: Pair) -> Pair:
