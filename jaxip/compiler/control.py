@@ -14,7 +14,8 @@ from jaxip.compiler.foreign import calls_user
 from jaxip.compiler.graph import Block, Cell, Control, Kind, Node
 from jaxip.compiler.ir import BOOL, INDEX
 from jaxip.jaxutil import branches
-from jaxip.jaxutil.primitives import Equation, carry_span, uses
+from jaxip.jaxutil.primitives import Equation, carry_span, inner_equations
+from jaxip.jaxutil.recurrences import is_marked
 
 MOST_SCALARS = 8  # An array with no more entries is held as scalars.
 MOST_UNROLLED = 3000  # Entries that a scan may compute in all, and still be unrolled.
@@ -23,6 +24,7 @@ MOST_MASKED_STEPS = 32  # Masks among its inputs spare most of the work, if they
 LIGHT_BRANCH = 200  # Entries. A `cond` that computes no more runs all its branches.
 EXPANSION = 200  # Operations for each entry of a random draw, a special function or the like.
 INDEXING = frozenset("dynamic_slice dynamic_update_slice gather scatter scatter-add".split())
+UNREPEATABLE = INDEXING - {"gather", "scatter-add"} | {"branch"}
 
 
 class Translator(Protocol):
@@ -183,6 +185,14 @@ class _Loop:
         return value._replace(nodes=tuple(map(outside, value.nodes)))
 
 
+def _is_repeatable(equations: Sequence[Equation]) -> bool:
+    return all(
+        is_marked(each)
+        or (each.primitive.name not in UNREPEATABLE and _is_repeatable(inner_equations(each)))
+        for each in equations
+    )
+
+
 def while_loop(translator: Translator, equation: Equation, *inputs: Value) -> list[Value]:
     arrays, params = translator.arrays, equation.params
     tests, steps = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
@@ -208,10 +218,7 @@ def while_loop(translator: Translator, equation: Equation, *inputs: Value) -> li
         return list(inputs[steps:])
     # With a first trip that is certain, the results need no cells: an instance that is done can
     # repeat its last trip, to the same end. That must be cheap, and leave no trace.
-    repeatable = not (
-        body.effects or uses(body.eqns, "branch", *INDEXING - {"gather", "scatter-add"})
-    )
-    certain = isinstance(at_first, np.ndarray) and repeatable
+    certain = isinstance(at_first, np.ndarray) and not body.effects and _is_repeatable(body.eqns)
     loop = _Loop(arrays, body.jaxpr, inputs[steps:], steps - tests)
     with arrays.within(Kind.LOOP) as head:
         results = trip(loop.enter(head)) if certain else loop.enter(head)

@@ -11,7 +11,7 @@ from jaxip.compiler import ir
 from jaxip.compiler.arrays import Arrays, Value
 from jaxip.compiler.ir import INDEX, Address, Buffer, Builder, Store
 from jaxip.jaxutil.primitives import Equation
-from jaxip.jaxutil.recurrences import ELIMINATION, SUBSTITUTION, Rows
+from jaxip.jaxutil.recurrences import ELIMINATION, SUBSTITUTION, Rows, is_marked
 
 
 def _at(buffer: Buffer, place: ir.Value, offset: int = 0) -> Address:
@@ -72,7 +72,7 @@ KERNELS: dict[str, tuple[Any, list[int], int]] = {
 
 def by_kernel(arrays: Arrays, equation: Equation, inputs: Sequence[Any]) -> list[Value] | None:
     """The results of a marked call, unless a transformation has made it another function."""
-    if equation.primitive.name != "jit" or equation.params["name"] not in KERNELS:
+    if not is_marked(equation):
         return None
     kernel, ranks, count = KERNELS[equation.params["name"]]
     if [len(a.shape) for a in inputs] != [*ranks, 1, 1, 1, 0] or len(equation.outvars) != count:
@@ -81,7 +81,20 @@ def by_kernel(arrays: Arrays, equation: Equation, inputs: Sequence[Any]) -> list
     if not all(isinstance(table, np.ndarray) for table in (*tables, reverse)):
         return None
     size, dtype = operands[0].size, operands[0].dtype
+    if kernel is _Substitution:
+        weights, tables[-1] = _where_they_lie(arrays, operands[1], tables[-1])
+        operands = [operands[0], weights]
     narrow = [table.astype(np.min_scalar_type(table.max())) for table in tables]
     buffers = tuple(map(arrays.contiguous, [*operands, *narrow]))
     node = arrays.node("kernel", dtype, count * size, buffers, kernel(size, bool(reverse)))
     return arrays.move(list, "rows", arrays.of_node(node, (count, size)))
+
+
+def _where_they_lie(arrays: Arrays, value: Value, places: np.ndarray) -> tuple[Value, np.ndarray]:
+    """The same entries in the node that holds them all, if one does. That spares a copy."""
+    array = arrays.lift(value)
+    slots = array.layout.slots[places]
+    if (slots != slots[0]).any():
+        return value, places
+    node = array.nodes[slots[0]]
+    return arrays.of_node(node, (node.size,)), array.layout.places[places]

@@ -14,6 +14,7 @@ from jaxip.compiler.layouts import SHORTEST_LOOP
 
 SHORT = 8  # Terms. So many are added one array at a time, which fuses with what comes next.
 SHORT_IF_APART = 64  # The same, where the terms come from different nodes anyway.
+MOST_SPLINTERS = 200
 CHAIN = 4  # Scalars are combined in runs of this length, so that they need not wait in one line.
 FOLDS = {"add": "add", "and": "bitwise_and", "max": "maximum", "min": "minimum"} | {
     "mul": "multiply",
@@ -34,15 +35,23 @@ def along(arrays: Arrays, op: str, value: Value, axes: Sequence[int]) -> Value:
             return np.asarray(getattr(np, FOLDS[op]).reduce(value, tuple(axes), value.dtype))
     length = value.size // count
     apart = length <= SHORT_IF_APART and 2 * len(value.nodes) >= length
+    terms: list[Value] = []
     if count > 1 and (length <= SHORT or apart):
         key = "terms", tuple(axes)
         terms = arrays.move(lambda a: a.transpose(*axes, *kept).reshape(length, *shape), key, value)
+    if terms and (length <= SHORT or not _are_splinters(terms)):
         total = functools.reduce(functools.partial(arrays.compute, op), terms)
     else:
         numbers = np.expand_dims(np.arange(count).reshape(shape), tuple(axes))
         groups = np.broadcast_to(numbers, value.shape).ravel()
         total = by_groups(arrays, op, value, groups, count).reshape(shape)
     return arrays.compute(op, total, start) if op == "add" else total
+
+
+def _are_splinters(terms: Sequence[Value]) -> bool:
+    """Whether adding them one by one would take many scalars."""
+    parts = sum(len(term.nodes) for term in terms if isinstance(term, Array))
+    return parts > max(MOST_SPLINTERS, len(terms) * terms[0].size / SHORTEST_LOOP)
 
 
 def by_groups(arrays: Arrays, op: str, terms: Value, groups: np.ndarray, count: int) -> Value:

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxip.jaxutil.primitives import Equation
+
 SUBSTITUTION = "jaxip.substitution"
 """`(b, weights) -> x`, where `x[t] = b[t] − Σ x[left] · weights[right]`."""
 ELIMINATION = "jaxip.elimination"
@@ -49,3 +51,8 @@ def marked(name: str, function: Callable[..., Any], rows: Rows) -> Callable[...,
     recurrence.__name__ = name
     jitted = jax.jit(recurrence)
     return lambda *operands: jitted(operands, rows)
+
+
+def is_marked(equation: Equation) -> bool:
+    name = equation.params["name"] if equation.primitive.name == "jit" else None
+    return name in (SUBSTITUTION, ELIMINATION)

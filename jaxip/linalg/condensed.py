@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxip.jaxutil.arrays import count, epsilon, join
+from jaxip.jaxutil.arrays import count, epsilon, join, stored
 from jaxip.jaxutil.loops import varying
 from jaxip.linalg import pivoted
 from jaxip.linalg.operators import DenseMatrix
@@ -21,6 +21,7 @@ from jaxip.linalg.vectors import all_finite
 
 ROW_FLOOR = 0.5  # As a power of the rounding error: it balances bias against cancellation.
 LARGEST_WITHOUT_LAPACK = 32  # Variables. Up to here a call costs more than its arithmetic.
+LARGEST_IN_PIECES = 12  # A larger matrix is gathered, so that each pass over it is one loop.
 
 
 class Condensed(NamedTuple):
@@ -80,9 +81,11 @@ def _in_order(matrix: Array) -> Factors:
         update = jnp.where(here, 1.0, column)[:, None] * factors[None, :]
         return tableau - jnp.where(lower | ~later[:, None], update, 0.0), pivot
 
-    start = varying(jnp.where(lower, matrix, 0.0))
-    tableau, pivots = lax.scan(eliminate, start, (identity, ~lower, noise))
+    gathered = stored if size > LARGEST_IN_PIECES else lambda array: array
+    start = varying(jnp.where(lower, gathered(matrix), 0.0))
+    tableau, pivots = lax.scan(eliminate, start, (identity, ~lower, gathered(noise)))
     conjugates = jnp.where(identity, 1.0, jnp.where(lower, tableau.T, 0.0))
+    conjugates, pivots = gathered((conjugates, pivots))
     failed = ~(pivots > noise)
     first = failed & ~jnp.any(failed[None, :] & lower & ~identity, axis=1)
     negative = first & ~(pivots >= -noise)

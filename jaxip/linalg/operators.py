@@ -76,7 +76,7 @@ class DenseMatrix(NamedTuple):
         return jnp.sum(self.entries[:, :, None] * weighted[:, None, :], axis=0)
 
     def row_sizes(self, column_scale: Array) -> Array:
-        return jnp.max(jnp.abs(self.entries) * column_scale[None, :], axis=1, initial=0.0)
+        return jnp.max(jnp.abs(self.entries * column_scale[None, :]), axis=1, initial=0.0)
 
     def column_sizes(self, row_scale: Array | None = None) -> Array:
         scaled = self.entries if row_scale is None else self.entries * row_scale[:, None]

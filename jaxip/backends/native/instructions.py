@@ -192,6 +192,10 @@ class Function:
         if not self.module.is_x86:
             return self.intrinsic(f"{name}imum", a, b)
 
+        if op == "max_unsigned" and a.width == 1:  # Their bits have their order, with NaN last.
+            pair = (self.cast("bitcast", each, np.dtype(f"u{a.dtype.itemsize}")) for each in (a, b))
+            return self.cast("bitcast", self.intrinsic("umax", *pair), a.dtype)
+
         # x86's own instruction, which gives `second` for NaN and for two zeros.
         def pick(first: Operand, second: Operand) -> Operand:
             pair = (first, second) if name == "min" else (second, first)

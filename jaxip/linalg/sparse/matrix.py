@@ -107,10 +107,10 @@ class SparseMatrix:
         return sum_into(self.pattern.columns, terms, self.pattern.shape[1])
 
     def row_sizes(self, column_scale: Array) -> Array:
-        terms = jnp.abs(self.values) * pick(column_scale, self.pattern.columns)
+        terms = jnp.abs(self.values * pick(column_scale, self.pattern.columns))
         return largest_into(self.pattern.rows, terms, self.pattern.shape[0])
 
     def column_sizes(self, row_scale: Array | None = None) -> Array:
-        terms = jnp.abs(self.values)
+        terms = self.values
         terms = terms if row_scale is None else terms * pick(row_scale, self.pattern.rows)
-        return largest_into(self.pattern.columns, terms, self.pattern.shape[1])
+        return largest_into(self.pattern.columns, jnp.abs(terms), self.pattern.shape[1])
