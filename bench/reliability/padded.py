@@ -96,5 +96,5 @@ def solve(reference, x0, **options):
     bounds = _padded(reference.model.lower, n), _padded(reference.model.upper, n)
     limits = _padded(reference.row_lower, m, -np.inf), _padded(reference.row_upper, m, np.inf)
     return jax.block_until_ready(
-        jaxip.solve(_problem(m), _padded(x0, n), bounds, limits, **options)
+        jaxip.solve(_problem(m), _padded(x0, n), bounds, limits, **{"backend": "xla", **options})
     )
