@@ -17,6 +17,7 @@ FEW_VALUES = 3  # A constant with no more distinct values has a class for each.
 LEAST_SHARE = 1 / 8  # In any other, zeros or infinities get a class if they make up this share.
 # An operation with more classes than this first gathers its operands in one buffer each.
 MOST_CLASSES, MOST_CLASSES_LATE = 512, 24
+MOST_SPLINTERS = 150  # Likewise for classes of one entry.
 MANY_NODES = 150_000  # From here on the second limit holds, which bounds the time to compile.
 PLACE_BITS = 32
 
@@ -240,11 +241,17 @@ class Arrays(Algebra):
             if node.op != "read":
                 return self.finished(self.of_node(node, _common_shape(values)))
         partition, readings, shape = self.classes(arrays)
-        if pack and len(readings) > (MOST_CLASSES, MOST_CLASSES_LATE)[self.count > MANY_NODES]:
+        if pack and self._is_splintered(partition):
             return self.each(function, *map(self.packed, values), pack=False)
         read = self.read
         results = [function(*[read(*reading) for reading in operands]) for operands in readings]
         return self.collect(partition.layout, results, shape)
+
+    def _is_splintered(self, partition: Partition) -> bool:
+        classes = partition.classes
+        if len(classes) > (MOST_CLASSES_LATE if self.count > MANY_NODES else MOST_CLASSES):
+            return True
+        return len(classes) > MOST_SPLINTERS < sum(size == 1 for size, _ in classes)
 
     def compute(self, op: str, *operands: Any, dtype: Any = None) -> Value:
         """An operation of the IR. A Python number takes the type of the last array."""

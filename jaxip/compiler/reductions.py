@@ -8,13 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxip.compiler import operations
-from jaxip.compiler.arrays import MOST_CLASSES, Array, Arrays, Value
+from jaxip.compiler.arrays import MOST_CLASSES, MOST_SPLINTERS, Array, Arrays, Value
 from jaxip.compiler.graph import Node
 from jaxip.compiler.layouts import SHORTEST_LOOP
 
 SHORT = 8  # Terms. So many are added one array at a time, which fuses with what comes next.
 SHORT_IF_APART = 64  # The same, where the terms come from different nodes anyway.
-MOST_SPLINTERS = 200
 CHAIN = 4  # Scalars are combined in runs of this length, so that they need not wait in one line.
 FOLDS = {"add": "add", "and": "bitwise_and", "max": "maximum", "min": "minimum"} | {
     "mul": "multiply",
@@ -39,7 +38,7 @@ def along(arrays: Arrays, op: str, value: Value, axes: Sequence[int]) -> Value:
     if count > 1 and (length <= SHORT or apart):
         key = "terms", tuple(axes)
         terms = arrays.move(lambda a: a.transpose(*axes, *kept).reshape(length, *shape), key, value)
-    if terms and (length <= SHORT or not _are_splinters(terms)):
+    if terms and (length <= SHORT or not _are_splinters(arrays, terms)):
         total = functools.reduce(functools.partial(arrays.compute, op), terms)
     else:
         numbers = np.expand_dims(np.arange(count).reshape(shape), tuple(axes))
@@ -48,9 +47,9 @@ def along(arrays: Arrays, op: str, value: Value, axes: Sequence[int]) -> Value:
     return arrays.compute(op, total, start) if op == "add" else total
 
 
-def _are_splinters(terms: Sequence[Value]) -> bool:
+def _are_splinters(arrays: Arrays, terms: Sequence[Value]) -> bool:
     """Whether adding them one by one would take many scalars."""
-    parts = sum(len(term.nodes) for term in terms if isinstance(term, Array))
+    parts = len(terms) * len(arrays.classes(terms)[1])
     return parts > max(MOST_SPLINTERS, len(terms) * terms[0].size / SHORTEST_LOOP)
 
 

@@ -143,9 +143,9 @@ class Accessor(Function):
                 self.values[buffer, lane] = self._moved(self._port(buffer, None), instance, step)
         return self.values[buffer, lane]
 
-    def _read(self, buffer: ir.Buffer, pointer: str, width: int = 1) -> Operand:
+    def _read(self, buffer: ir.Buffer, pointer: str, width: int = 1, how: str = "load") -> Operand:
         held = self.frame.held(buffer)
-        name = self.emit(f"load {type_of(held, width)}, ptr {pointer}, align {held.itemsize}")
+        name = self.emit(f"{how} {type_of(held, width)}, ptr {pointer}, align {held.itemsize}")
         if buffer.dtype != BOOL:
             return Operand(name, held, width)
         op = "ne" if held == BYTE else "lt"
@@ -156,7 +156,9 @@ class Accessor(Function):
     ) -> None:
         held = self.frame.held(buffer)
         if combine or flag:
-            old = self._read(buffer, pointer, value.width)
+            # LLVM would make this a masked store, which takes some processors ten times as long.
+            how = "load volatile" if flag and value.width > 1 else "load"
+            old = self._read(buffer, pointer, value.width, how)
             value = self.compute(combine, old, value) if combine else value
             value = self.compute("select", flag, value, old) if flag else value
         if buffer.dtype == BOOL:
