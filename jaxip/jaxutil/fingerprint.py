@@ -58,6 +58,8 @@ def of_value(value: Any) -> Any:
         return tuple((name, of_value(entry)) for name, entry in value.items())
     if type(value) in (tuple, list):
         return tuple(map(of_value, value))
+    if isinstance(value, jax.core.Tracer):  # Lineax keeps such leftovers in its parameters.
+        return object()
     if _is_array(value) or isinstance(value, float):
         array = np.asarray(value)
         return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
