@@ -36,12 +36,32 @@ def expansion(equation: Equation) -> ClosedJaxpr:
         raise Unsupported("it scatters with a function of its own")
     if name in decompositions.RULES and not encodings.has_halves(equation):
         return _traced(functools.partial(decompositions.RULES[name], **equation.params), kinds)
+    if closed := _implementation(equation, kinds):
+        return closed
     if encodings.is_needed(equation):
         return _traced(encodings.function_of(equation), list(map(encodings.kind_of, kinds)))
     closed = _traced(stablehlo.function_of(equation), kinds)
     if uses(closed.eqns, name):
         raise Unsupported("the compiler has no rule for it")
     return closed
+
+
+def _implementation(equation: Equation, kinds: Sequence[Any]) -> ClosedJaxpr | None:
+    """What a library's primitive does outside `jit`, if that is written in JAX.
+
+    Unlike its StableHLO, this keeps factorisations whole, and an error check apart from the rest.
+    """
+    function = equation.primitive.impl
+    home = getattr(getattr(function, "func", function), "__module__", "")
+    if str(home).partition(".")[0] in ("jax", "jaxip"):
+        return None
+    try:
+        closed = traced(functools.partial(function, **equation.params), kinds)
+    except Exception:  # It needs numbers, and any code may be what finds that out.
+        return None
+    found = [(kind.shape, kind.dtype) for kind in closed.out_avals]
+    fits = found == [(var.aval.shape, var.aval.dtype) for var in equation.outvars]
+    return closed if fits and not uses(closed.eqns, equation.primitive.name) else None
 
 
 def _traced(function: Any, kinds: Sequence[Any]) -> ClosedJaxpr:

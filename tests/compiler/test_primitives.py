@@ -2,12 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 from jax import lax
 from jax.extend import random
 from jax.extend.core import Primitive, primitives
 from jax.interpreters import mlir
 
+from jaxip.backends.native import executable
 from jaxip.compiler import decompositions, rules
 from jaxip.jaxutil.primitives import CONTROL
 from tests.compiler.everyday import POINT, assert_native_and_equal, definite, key_of, matrix
@@ -75,3 +77,14 @@ def test_a_primitive_that_the_compiler_has_never_seen_is_native():
     novel.def_abstract_eval(lambda kind: kind)
     mlir.register_lowering(novel, mlir.lower_fun(meaning, multiple_results=False))
     assert_native_and_equal(novel.bind, POINT)
+
+
+def test_a_batch_of_lineax_solves_is_native_apart_from_its_error_check():
+    def solved(x):
+        operator = lineax.MatrixLinearOperator(matrix(x, 6))
+        return lineax.linear_solve(operator, x).value
+
+    closed = jax.make_jaxpr(jax.jacfwd(solved))(POINT)
+    code = executable.build(closed, [False])
+    assert {str(site.callee) for site in code.sites} == {"pure_callback"}
+    np.testing.assert_allclose(code([POINT])[0][0], jax.jit(jax.jacfwd(solved))(POINT), 1e-10)
