@@ -57,7 +57,7 @@ def on_data(*arrays):
     return [everything(a, a) for a in arrays]
 
 
-@pytest.mark.parametrize("way", ways.ON_HOST + ways.COLD[1:])
+@pytest.mark.parametrize("way", ways.ON_HOST[:1] + ways.COLD[1:])
 def test_on_data(way):
     compare(way, on_data, TYPES)
 

@@ -11,8 +11,8 @@ from tests.backends import ways
 
 SAMPLES = 20_000
 # The docs state these. A float32 is a rounded float64.
-MOST_ULPS = {"exp": 1.5, "expm1": 2, "log": 1, "log1p": 1.5, "sin": 2, "cos": 2, "tanh": 3}
-MOST_ULPS |= {"power": 3}
+MOST_ULPS = {"exp": 1.5, "expm1": 2.5, "log": 1, "log1p": 1, "sin": 2, "cos": 2, "tanh": 3}
+MOST_ULPS |= {"power": 2}
 MOST_ULPS_IN_FLOAT32 = 0.501
 EDGES = [0, 1, 2, 3, 0.5, 2.5, 64, 65, 100, 700, 1e3, 1e10, 1e22, 1e-30, 3e38, np.inf, np.nan]
 

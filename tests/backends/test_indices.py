@@ -61,8 +61,8 @@ def example(dtype):
     [
         pytest.param(*way.values, dtype, id=f"{way.id}-{dtype}", marks=way.marks)
         for way, dtype in zip(
-            ways.ON_HOST + ways.CHECKED + ways.ON_AVX2,
-            ["i8", "i4", "i4", "i8", "u4", "u4"],
+            ways.CHECKED + ways.WIDE,
+            ["i8", "i8", "u4", "u4"],
             strict=True,
         )
     ],

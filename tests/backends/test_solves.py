@@ -1,6 +1,7 @@
 """Every method runs natively, in both precisions and under JAX's transformations."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
@@ -46,3 +47,20 @@ def check(method, dtype, transformation, backend):
 )
 def test_it_finds_the_answer(method, dtype, transformation, backend):
     check(method, dtype, transformation, backend)
+
+
+@pytest.mark.parametrize("way", ways.ON_AVX2[:1] + ways.ON_ARM64[1:])
+def test_a_whole_solve_on_other_processors(way, monkeypatch):
+    def in_line(task, inputs, *_, **__):
+        return jax.tree.unflatten(task.routine.result, task.routine.run(jax.tree.leaves(inputs)))
+
+    def nearest(p):
+        # No other test may share this model, whose trace is kept.
+        problem = jaxip.Problem(
+            lambda x: (x - p) @ (x - p), ineq=lambda x: jnp.log1p(x @ x) - np.log(2)
+        )
+        found = jaxip.solve(problem, np.zeros(2))
+        return found.x * found.success
+
+    monkeypatch.setattr("jaxip.runtime.dispatch.run", in_line)
+    close(way(nearest, POINTS), POINTS / np.linalg.norm(POINTS, axis=1, keepdims=True))

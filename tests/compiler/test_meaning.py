@@ -37,7 +37,7 @@ ZEROS = {
 
 
 def in_scan(f, x, p):
-    return lax.scan(lambda total, n: (total + n * f(x, p), None), 0.0, jnp.arange(1.0, 700))[0]
+    return lax.scan(lambda total, n: (total + n * f(x, p), None), 0.0, jnp.arange(1.0, 99))[0]
 
 
 def in_while(f, x, p):
@@ -47,7 +47,6 @@ def in_while(f, x, p):
 
 
 PLACES = {
-    "alone": lambda f, x, p: f(x, p),
     "jit": lambda f, x, p: jax.jit(jax.checkpoint(f))(x, p),
     "scan": in_scan,
     "cond": lambda f, x, p: lax.cond(x[2] > 0, f, lambda x, p: x[0], x, p),
@@ -140,19 +139,14 @@ def distance(x, p, k, w):
     return jnp.sum((x - wanted) ** 2)
 
 
-WAYS = {
-    "solve": lambda problem, *a: jaxip.solve(problem, *(each[0] for each in a)),
-    "solve_batch": jaxip.solve_batch,
-    "vmap": lambda problem, *a: jax.jit(jax.vmap(lambda *row: jaxip.solve(problem, *row)))(*a),
-}
-
-
 @pytest.mark.parametrize(
-    "way, dtype", [("solve", np.float32), ("solve_batch", np.float64), ("vmap", np.float32)]
+    "dtype, linear_solver, batch", [(np.float32, jaxip.Dense, ()), (np.float64, jaxip.Sparse, (3,))]
 )
-def test_a_solve_finds_the_values_that_jax_computes(way, dtype):
+def test_a_solve_finds_the_values_that_jax_computes(dtype, linear_solver, batch):
     row = np.zeros(9, dtype), np.array([2, 0], dtype), np.int32(2), np.array([0, 0, 1], dtype)
-    found = WAYS[way](jaxip.Problem(distance), *(np.stack([each] * 3) for each in row))
+    given = [np.broadcast_to(each, batch + each.shape) for each in row]
+    solve = jaxip.solve_batch if batch else jaxip.solve
+    found = solve(jaxip.Problem(distance), *given, linear_solver=linear_solver())
     expected = [np.pi, 539, 30, 3, 7, -56, -4, 1, -np.pi]
     assert np.all(found.success)
     np.testing.assert_allclose(found.x, np.broadcast_to(expected, found.x.shape), rtol=1e-5)

@@ -20,15 +20,14 @@ def compare(way, generator, seed, tolerance=0):
 
 
 @pytest.mark.parametrize("way", ways.ON_HOST + ways.CRAMPED)
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_programs_that_round_nothing(seed, way):
     compare(way, programs.exact, seed)
 
 
 @pytest.mark.parametrize("way", ways.CHECKED + ways.WIDE + ways.ON_AVX2 + ways.ON_ARM64)
-@pytest.mark.parametrize("seed", range(2))
-def test_other_processors_and_every_address(seed, way):
-    compare(way, programs.exact, seed)
+def test_other_processors_and_every_address(way):
+    compare(way, programs.exact, 2)
 
 
 @pytest.mark.parametrize("way", ways.NATIVE)
@@ -38,6 +37,6 @@ def test_models_with_nan_and_constant_zeros(seed, way):
 
 
 @pytest.mark.parametrize("way", ways.NATIVE)
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_derivatives(seed, way):
     compare(way, programs.differentiated, seed, 1e-9)

@@ -92,7 +92,7 @@ class Function:
     ) -> None:
         """LLVM takes half the time over a `cold` function."""
         traits = "nounwind noinline optnone" if cold else "nounwind"
-        # With any other tuning, LLVM 22 aborts on a blend of 16-bit lanes that it has not optimised.
+        # With most other tunings, LLVM 22 aborts on an unoptimised blend of 16-bit lanes.
         traits += ' "tune-cpu"="znver2"' if cold and self.module.is_x86 else ""
         linkage = "" if public else "internal fastcc "
         head = f"define {linkage}{result} @{name}({', '.join(map(str, parameters))}) {traits} {{"
