@@ -102,7 +102,7 @@ def _sink(nodes: Sequence[Node]) -> None:
     for node in reversed(nodes):
         if node.op not in PLACED:
             block = around[node]
-            if not _is_within(block, node.block):
+            if not is_within(block, node.block):
                 block = node.block  # It is read after its branch.
             while block.loop is not node.block.loop:
                 block = block.loop.parent
@@ -114,7 +114,7 @@ def _sink(nodes: Sequence[Node]) -> None:
                 write.block = node.block
 
 
-def _is_within(block: Any, outer: Block) -> bool:
+def is_within(block: Any, outer: Block) -> bool:
     while block.depth > outer.depth:
         block = block.parent
     return block is outer

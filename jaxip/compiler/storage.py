@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from jaxip.compiler.graph import Block, Control, Kind, Node
-from jaxip.compiler.schedule import CONTROLS, Plan, Step, is_fusible, source
+from jaxip.compiler.schedule import CONTROLS, Plan, Step, is_fusible, is_within, source
 
 SECTION = 200  # Nodes. The time to compile a straight run of code grows faster than its length.
 
@@ -109,7 +109,7 @@ class Storage:
             # On a later trip of a loop, a value from outside it is needed again. And the head of
             # a `while` runs again for the instances that are done.
             in_head = first.op == "cell" and first.attr.control.node.op == "while"
-            in_head = in_head and region(block) is region(first.block)
+            in_head = in_head and not is_within(block, first.attr.control.blocks[-1])
             if first.block.loop is block.loop and not in_head and self._last_reads[first] <= time:
                 taken.add((first, owner))
                 yield node, first

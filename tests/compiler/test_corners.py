@@ -23,6 +23,18 @@ def index_from_a_skipped_branch(a, k):
     return lax.cond(k[0] > 0, outer, lambda: a[:2])
 
 
+def change_in_a_repeated_trip(a, k):
+    """Instances that are done repeat their last trip, which must find its carry unchanged."""
+    trips, taken, place = k[0], k[1] > 0, k[2:4]
+
+    def trip(carry):
+        _, count, wide = carry
+        wide = lax.cond(taken, lambda: -wide.at[place].add(1), lambda: 2 * wide)
+        return count < trips, count + 1, wide
+
+    return lax.while_loop(lambda carry: carry[0], trip, (True, 0, jnp.tile(a, 20)))
+
+
 def one_target(a, k):
     return [(a[0] * jnp.ones(shape)).at[k].set(5.0, mode="drop") for shape in (1, (1, 2))]
 
@@ -62,6 +74,7 @@ def empty_arrays(a, k):
     "function",
     [
         index_from_a_skipped_branch,
+        change_in_a_repeated_trip,
         one_target,
         signed_and_unsigned,
         scan_and_substitution,
