@@ -20,7 +20,7 @@ LAYOUT = {
     "frame_rets": ("XLA_FFI_CallFrame", "rets.rets", 112),
     "buffer_data": ("XLA_FFI_Buffer", "data", 24),
     "buffer_dims": ("XLA_FFI_Buffer", "dims", 40),
-    "extension_type": ("XLA_FFI_Extension_Base", "type", 8),
+    "extension_type": ("XLA_FFI_Metadata_Extension", "extension_base.type", 8),
     "extension_metadata": ("XLA_FFI_Metadata_Extension", "metadata", 24),
     "metadata_major": ("XLA_FFI_Metadata", "api_version.major_version", 24),
     "metadata_minor": ("XLA_FFI_Metadata", "api_version.minor_version", 28),
