@@ -59,7 +59,9 @@ def _digamma(x: Array) -> Array:
     """Reflection, recurrence and the asymptotic series. JAX's own form takes far longer."""
     z = jnp.where(x < 0, 1 - x, x)
     far = z + DIGAMMA_SHIFT
-    series = functools.reduce(lambda total, term: (total + term) / far**2, DIGAMMA_SERIES[::-1], 0)
+    series, step = jnp.zeros_like(x), far**-2
+    for term in reversed(DIGAMMA_SERIES):
+        series = (series + term) * step
     value = jnp.log(far) - 0.5 / far - series - sum(1 / (z + k) for k in range(DIGAMMA_SHIFT))
     angle = np.pi * (x - jnp.round(x))
     value = jnp.where(x < 0, value - np.pi * jnp.cos(angle) / jnp.sin(angle), value)
@@ -194,8 +196,8 @@ def _sort(*arrays: Array, dimension: int, is_stable: bool, num_keys: int) -> lis
     lines = [jnp.moveaxis(array, dimension, 0) for array in arrays]
     lines.insert(num_keys, lax.broadcasted_iota(np.int32, lines[0].shape, 0))
 
-    def exchange(lines: list[Array], partners: Array) -> tuple[list[Array], None]:
-        others, smaller = [line[partners] for line in lines], False
+    def exchange(lines: list[Array], partners: Any) -> tuple[list[Array], None]:
+        others, smaller = [line[partners] for line in lines], jnp.asarray(False)
         for own, other in list(zip(lines, others, strict=True))[num_keys::-1]:
             smaller = _before(other, own) | (~_before(own, other) & smaller)
         lower = lax.expand_dims(partners > np.arange(size, dtype=np.int32), range(1, lines[0].ndim))

@@ -85,7 +85,7 @@ def decoded(array: np.ndarray, kind: Any) -> Any:
         return np.zeros(kind.shape, kind.dtype)
     if is_key(kind.dtype):
         with jax.core.eval_context():
-            return jax.random.wrap_key_data(array, dtype=kind.dtype)
+            return jax.random.wrap_key_data(jnp.asarray(array), dtype=kind.dtype)
     return array.flatten().view(kind.dtype).reshape(kind.shape)
 
 

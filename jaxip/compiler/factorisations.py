@@ -111,7 +111,7 @@ def _sweeps(size: int, one_round: Callable[[Any], tuple[Any, Array]], state: Any
         state, idle = one_round(carry[0])
         return state, carry[1] | ~jnp.all(idle)
 
-    def sweep(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+    def sweep(carry: Any) -> Any:
         return *lax.fori_loop(0, size - 1, counted, (carry[0], False)), carry[2] + 1
 
     return lax.while_loop(lambda c: c[1] & (c[2] < MOST_SWEEPS), sweep, (state, True, 0))[0]

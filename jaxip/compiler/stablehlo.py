@@ -161,7 +161,7 @@ def _gather(op: Any, array: Array, indices: Array) -> Array:
     axes = _fields(found, "offset_dims collapsed_slice_dims start_index_map operand_batching_dims")
     paired = found.start_indices_batching_dims
     indices, paired = _vectors_last(indices, found.index_vector_dim, paired)
-    numbers = lax.GatherDimensionNumbers(*axes, paired)
+    numbers = lax.GatherDimensionNumbers._make([*axes, paired])
     return lax.gather(array, indices, numbers, *_integers(op, "slice_sizes"), mode="clip")
 
 
@@ -178,7 +178,7 @@ def _scatter(op: Any, *operands: Array) -> Array:
     )
     paired = found.scatter_indices_batching_dims
     indices, paired = _vectors_last(indices, found.index_vector_dim, paired)
-    numbers = lax.ScatterDimensionNumbers(*axes, paired)
+    numbers = lax.ScatterDimensionNumbers._make([*axes, paired])
     return SCATTERS[combine](array, indices, updates, numbers, mode="drop")
 
 

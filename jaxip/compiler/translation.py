@@ -119,8 +119,8 @@ class _Translator:
             return results
         if call := called(equation, inputs):
             return self.call(*call)
-        if (results := expansions.folded(equation, inputs)) is not None:
-            return results
+        if (constants := expansions.folded(equation, inputs)) is not None:
+            return constants
         is_real_lu = equation.primitive.name == "lu" and not encodings.is_needed(equation)
         if is_real_lu and matrices.suits_kernel(*inputs):
             return matrices.lu(self.arrays, *inputs)

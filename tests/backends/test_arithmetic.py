@@ -74,7 +74,10 @@ def test_on_constants(way, known):
     """Each is a literal of its own, so that the simplifications see it."""
 
     def function(*arrays):
-        pairs = [[jnp.asarray(awkward(a.dtype)) if side in known else a for side in (0, 1)] for a in arrays]
+        pairs = [
+            [jnp.asarray(awkward(a.dtype)) if side in known else a for side in (0, 1)]
+            for a in arrays
+        ]
         return [everything(*pair) for pair in pairs]
 
     with pytest.MonkeyPatch.context() as patch:
