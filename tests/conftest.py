@@ -3,6 +3,8 @@ import os
 import tempfile
 from importlib import metadata
 
+import pytest
+
 HAS_OLDER_EMITTER = metadata.version("jaxlib").startswith("0.10.")
 QUICK_COMPILATION = [
     "--xla_backend_optimization_level=0",
@@ -31,3 +33,15 @@ gc.set_threshold(200_000, 50, 100)
 import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+
+STRICT_FOLDERS = {"engine", "frontends", "methods", "release", "report"}
+
+
+@pytest.fixture(autouse=True)
+def strict_promotion(request):
+    """The solver must not lean on implicit promotion. Elsewhere, the tests' own models do."""
+    if request.path.parent.name not in STRICT_FOLDERS:
+        yield
+        return
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield

@@ -48,7 +48,7 @@ def test_nonlinear_rows_that_follow_from_the_others(angle):
 @pytest.mark.parametrize("angle", [0.001, 0.1, -0.3, 0.7, 1.5])
 def test_such_rows_keep_small_multipliers_and_converge_fast_from_nearby(angle):
     _, solution = rates(angle)
-    assert solution.stats.iterations <= 20 * max(1, angle)
+    assert int(solution.stats.iterations) <= 20 * max(1, angle)
     assert max(abs(leaf).max() for leaf in jax.tree.leaves(solution.multipliers.eq)) < 100
 
 
@@ -96,7 +96,7 @@ def test_derivative_that_is_nan_at_the_start_alone():
 
 
 def test_norm_at_zero_as_the_start():
-    problem = Problem(lambda x: jnp.linalg.norm(x) + jnp.sum((x - jnp.array([3, 4])) ** 2))
+    problem = Problem(lambda x: jnp.linalg.norm(x) + jnp.sum((x - jnp.array([3.0, 4])) ** 2))
     close(solve(problem, np.zeros(2)).x, [2.7, 3.6])
 
 

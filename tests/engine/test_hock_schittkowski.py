@@ -51,8 +51,8 @@ PROBLEMS = {
     ),
     "HS64": (
         Problem(
-            lambda x: jnp.array([5, 20, 10]) @ x + jnp.sum(jnp.array([50000, 72000, 144000]) / x),
-            ineq=lambda x: jnp.sum(jnp.array([4, 32, 120]) / x) - 1,
+            lambda x: jnp.array([5.0, 20, 10]) @ x + jnp.sum(jnp.array([5e4, 7.2e4, 1.44e5]) / x),
+            ineq=lambda x: jnp.sum(jnp.array([4.0, 32, 120]) / x) - 1,
             bounds=(1e-5, None),
         ),
         [1, 1, 1],

@@ -40,7 +40,7 @@ def rows(x, data):
 PROBLEM = Problem(
     objective,
     ineq=rows,
-    bounds=lambda data: data.bounds * data.units,
+    bounds=lambda data: data.bounds * data.units[None],
     ineq_bounds=lambda data: data.row_limits,
 )
 

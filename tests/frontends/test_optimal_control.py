@@ -122,7 +122,10 @@ def test_a_discrete_system_gets_the_index_of_its_step():
 def cart(scheme="rk4", duration=2.0, steps=12):
     """Everything at once, in pytrees."""
     return OptimalControl(
-        lambda t, s, u, _: {"at": s["speed"], "speed": u["push"] * jnp.cos(s["at"] * t / 9)},
+        lambda t, s, u, _: {
+            "at": s["speed"],
+            "speed": u["push"] * jnp.cos(s["at"] * jnp.asarray(t, float) / 9),
+        },
         lambda t, s, u, _: jnp.sum(s["at"] ** 2) + 0.01 * jnp.sum(u["push"] ** 2),
         steps=steps,
         duration=duration,

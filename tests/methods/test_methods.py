@@ -153,7 +153,7 @@ def valley(x):
 
 def test_steps_on_the_curve_are_those_that_the_newton_step_did_not_give():
     solution = solve(Problem(valley), [-1.2, 1], history=True, max_iter=60)
-    assert solution.curve_steps == np.sum(solution.history.evaluations > 1) > 0
+    assert solution.curve_steps == int(np.sum(solution.history.evaluations > 1)) > 0
     assert solution.trust_region_steps == 0 == solve_plane(plane(BOWL), (1, 2)).curve_steps
 
 

@@ -16,7 +16,7 @@ def volume(x, p):
 
 
 def residuals(x, data):
-    return x[0] + x[1] * jnp.arange(len(data)) - data
+    return x[0] + x[1] * jnp.arange(len(data), dtype=float) - data
 
 
 def dynamics(time, state, control, start):

@@ -60,7 +60,7 @@ def test_the_history_runs_from_the_start_to_the_solution():
     close(history.x[np.array([0, last])], [ORIGIN, solution.x], 1e-14)
     close(history.step_size[1 : last + 1], abs(np.diff(history.x[: last + 1], axis=0)).max(1))
     assert history.stationarity[last] == solution.residuals.stationarity
-    assert history.negative_curvature.sum() == solution.stats.negative_curvature_steps > 0
+    assert int(history.negative_curvature.sum()) == solution.stats.negative_curvature_steps > 0
     assert history.objective.shape == (100,) and np.isnan(history.objective[last + 1 :]).all()
 
 
