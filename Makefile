@@ -30,7 +30,7 @@ test: $(VENV)/.test
 # Only what depends on the version of JAX: whatever reads a jaxpr, and JAX's own conventions.
 test-version: $(VENV)/.test
 	@$(BIN)/python -c "import jax; print('JAX', jax.__version__)"
-	JAXIP_TEST_UNFLAGGED=1 $(PYTEST) tests/unflagged -k "fence or gradients"
+	JAXIP_TEST_UNFLAGGED=1 $(PYTEST) tests/unflagged -k "fence or gradients or xla"
 	$(PYTEST) tests/compiler tests/jaxutil tests/model tests/release/test_pickles.py \
 		tests/api/test_arguments.py tests/api/test_conventions.py tests/api/test_precisions.py \
 		tests/backends/test_lanes.py tests/runtime/test_custom_rules.py

@@ -127,7 +127,7 @@ def test_updates_satisfy_the_secant_equation(hessian):
 def test_matrix_free_with_limited_memory_holds_no_square_matrix():
     size = 1234
     problem = Problem(lambda x: jnp.sum(x**4) + x.sum() ** 2, eq=lambda x: x @ x - 1)
-    options = {"hessian": LBFGS(), "linear_solver": jaxip.MatrixFree()}
+    options = {"hessian": LBFGS(), "linear_solver": jaxip.MatrixFree(), "backend": "xla"}
     lowered = jax.jit(lambda x: solve(problem, x, **options).x).lower(jnp.ones(size))
     assert f"20x{size}" in lowered.as_text()
     assert f"{size}x{size}" not in lowered.as_text()

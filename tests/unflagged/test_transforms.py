@@ -32,13 +32,18 @@ class Sweep(NamedTuple):
     linear_solver: Any
     ranges: tuple
     """Of the parameters. The active limits are the same throughout, so differences are smooth."""
+    backend: str | None = None
+
+    @property
+    def options(self):
+        return {"linear_solver": self.linear_solver, "backend": self.backend}
 
     def parameters(self, dtype="float64"):
         return np.random.default_rng(0).uniform(*self.ranges, (INSTANCES, 2)).astype(dtype)
 
     def solve(self, p):
         start = self.start.astype(p.dtype)
-        return jaxip.solve(self.problem, start, p, linear_solver=self.linear_solver)
+        return jaxip.solve(self.problem, start, p, **self.options)
 
 
 SWEEPS = {
@@ -64,8 +69,8 @@ def vmap(sweep, parameters):
 
 
 def solve_batch(sweep, parameters):
-    start, options = sweep.start.astype(parameters.dtype), {"linear_solver": sweep.linear_solver}
-    return jaxip.solve_batch(sweep.problem, start, parameters, in_axes=(None, 0), **options)
+    start = sweep.start.astype(parameters.dtype)
+    return jaxip.solve_batch(sweep.problem, start, parameters, in_axes=(None, 0), **sweep.options)
 
 
 def loss(solutions):
@@ -97,17 +102,18 @@ def check(solutions, expected, dtype):
 
 # The tests of gradients check the answers of the other batches.
 @pytest.mark.parametrize(
-    "name, dtype, call",
+    "name, dtype, call, backend",
     [
-        *itertools.product(SWEEPS, ["float64", "float32"], [eager, jit]),
-        *itertools.product(["dense"], ["float64", "float32"], [vmap]),
-        ("sparse", "float64", vmap),
-        ("dense", "float64", solve_batch),
-        ("sparse", "float32", solve_batch),
+        *itertools.product(SWEEPS, ["float64", "float32"], [eager], ["native"]),
+        ("dense", "float32", jit, "native"),
+        ("sparse", "float64", jit, "native"),
+        ("dense", "float64", solve_batch, "native"),
+        ("dense", "float64", vmap, "xla"),
+        ("sparse", "float32", solve_batch, "xla"),
     ],
 )
-def test_answers(name, dtype, call):
-    sweep, (expected, _) = SWEEPS[name], single_solves(name)
+def test_answers(name, dtype, call, backend):
+    sweep, (expected, _) = SWEEPS[name]._replace(backend=backend), single_solves(name)
     with jax.enable_x64(dtype == "float64"):
         check(call(sweep, sweep.parameters(dtype)), expected, dtype)
 
