@@ -41,7 +41,8 @@ def convert(graph: Algebra, a: Node, new_dtype: Any, **_: Any) -> Node:
 
 
 def _mul(graph: Algebra, a: Node, b: Node, out_dtype: Any = None) -> Node:
-    return plain("mul")(graph, *(convert(graph, each, out_dtype or a.dtype) for each in (a, b)))
+    a, b = convert(graph, a, out_dtype or a.dtype), convert(graph, b, out_dtype or a.dtype)
+    return graph.apply("and" if a.dtype == BOOL else "mul", a, b)
 
 
 def _dividing(op: str) -> Rule:

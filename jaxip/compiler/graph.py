@@ -181,10 +181,9 @@ class Graph:
         """`source[index]`. A scalar stands for any number of copies."""
         if source.size == 1:
             return source
-        key = source, index
-        if key not in self._nodes:
-            self._nodes[key] = self._read(source, index)
-        return self._nodes[key]
+        if (found := self._nodes.get((source, index))) is None:
+            found = self._nodes[source, index] = self._read(source, index)
+        return found
 
     def _read(self, source: Node, index: Index | int) -> Node:
         if source.op == "read":

@@ -86,7 +86,7 @@ class Product:
             tiles = -(-self.rows // height) * -(-self.columns // strips)
             return tiles * max(height * strips + 1, height + strips + 1, IN_FLIGHT), strips
 
-        tiles = itertools.product(range(1, min(self.rows, ACCUMULATORS) + 1), range(1, most + 1))
+        tiles = itertools.product(*(range(1, min(n, ACCUMULATORS) + 1) for n in (self.rows, most)))
         return min((tile for tile in tiles if math.prod(tile) <= ACCUMULATORS), key=cycles)
 
     def _tiles(

@@ -1,6 +1,7 @@
 """Run a jaxpr on arrays of nodes, and so make its graph and then its IR."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -97,9 +98,10 @@ class _Translator:
         self.under_way.append(equation)
         try:
             kinds = [encodings.kind_of(var.aval) for var in equation.outvars]
-            if not (equation.effects or any(kind.size for kind in kinds)):
+            largest = max([math.prod(kind.shape) for kind in kinds], default=0)
+            if not (largest or equation.effects):
                 return [np.zeros(kind.shape, kind.dtype) for kind in kinds]
-            if any(kind.size > MOST_ENTRIES for kind in kinds):
+            if largest > MOST_ENTRIES:
                 raise Unsupported(f"it makes an array of more than {MOST_ENTRIES:,} entries")
             arrays.sparse = was_sparse and not zeros.is_exact(equation)
             outputs = self._by_rule(equation, inputs)
@@ -109,7 +111,9 @@ class _Translator:
         finally:
             self.under_way.pop()
         arrays.sparse = was_sparse
-        pairs = zip(outputs if isinstance(outputs, list) else [outputs], kinds, strict=True)
+        if not isinstance(outputs, list):
+            return [arrays.broadcast(outputs, kinds[0].shape)]
+        pairs = zip(outputs, kinds, strict=True)
         return [arrays.broadcast(value, kind.shape) for value, kind in pairs]
 
     def _by_rule(self, equation: Equation, inputs: list[Any]) -> Any:

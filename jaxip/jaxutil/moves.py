@@ -48,6 +48,8 @@ def compute(equation: Equation, arrays: Sequence[np.ndarray]) -> list[np.ndarray
         return move(equation, arrays, None)
     if name in ON_INDICES and all(array.dtype.kind in "bi" for array in arrays):
         return [np.broadcast_to(ON_INDICES[name](*arrays), result.shape).astype(result.dtype)]
+    if name in ("argmax", "argmin") and arrays[0].dtype.kind in "bi":
+        return [np.asarray(getattr(np, name)(arrays[0], *equation.params["axes"]), result.dtype)]
     with jax.core.eval_context():
         return list(map(np.asarray, bind(equation, arrays)))
 

@@ -49,10 +49,22 @@ class Accessor(Function):
     def __init__(self, module: Module, frame: Frame) -> None:
         super().__init__(module)
         self.frame, self.varying = frame, frame.varying
-        self.mask: Operand | None = None
-        """The lanes that take part, unless all do."""
+        self.active: Operand | None = None
+        """The lanes that take part, unless all do, as a work buffer would hold them."""
         self.across: ir.Value | None = None
         """The counter whose trips are the lanes."""
+
+    @property
+    def mask(self) -> Operand | None:
+        """`active` as flags. LLVM would pack and unpack flags that come from another block."""
+        if self.active is None:
+            return None
+        if (key := (self.active.name, self.label)) not in self.values:
+            self.values[key] = self.compute("lt", self.active, literal(0, self.active.dtype))
+        return self.values[key]
+
+    def activate(self, flags: Operand) -> None:
+        self.active = self.cast("sext", flags, self.frame.flag)
 
     def load(self, address: ir.Address) -> Operand:
         buffer = address.buffer
@@ -71,13 +83,10 @@ class Accessor(Function):
         once_per_trip = self.across and store.combine and address.buffer.space is not Space.PRIVATE
         alike = value.width == 1 and not (flag and flag.width > 1)
         if width > 1 or (width and alike and not once_per_trip):
-            pointer = self._pointer(address)
-            return self._write(
-                address.buffer, pointer, self.widened(value, width), store.combine, flag
-            )
+            return self._store_at(store, self._pointer(address), self.widened(value, width), flag)
         for k in self._lanes:
             own, pointer = flag and self.lane(flag, k), self._pointer(address, k)
-            self._write(address.buffer, pointer, self.lane(value, k), store.combine, own)
+            self._store_at(store, pointer, self.lane(value, k), own)
 
     @property
     def _lanes(self) -> range:
@@ -143,24 +152,25 @@ class Accessor(Function):
                 self.values[buffer, lane] = self._moved(self._port(buffer, None), instance, step)
         return self.values[buffer, lane]
 
-    def _read(self, buffer: ir.Buffer, pointer: str, width: int = 1, how: str = "load") -> Operand:
+    def _read(self, buffer: ir.Buffer, pointer: str, width: int = 1) -> Operand:
         held = self.frame.held(buffer)
-        name = self.emit(f"{how} {type_of(held, width)}, ptr {pointer}, align {held.itemsize}")
+        name = self.emit(f"load {type_of(held, width)}, ptr {pointer}, align {held.itemsize}")
         if buffer.dtype != BOOL:
             return Operand(name, held, width)
         op = "ne" if held == BYTE else "lt"
         return self.compute(op, Operand(name, held, width), literal(0, held))
 
-    def _write(
-        self, buffer: ir.Buffer, pointer: str, value: Operand, combine: Any, flag: Operand | None
+    def _store_at(
+        self, store: ir.Store, pointer: str, value: Operand, flag: Operand | None
     ) -> None:
-        held = self.frame.held(buffer)
+        buffer, combine = store.address.buffer, store.combine
+        held, selected = self.frame.held(buffer), getattr(store.value, "op", None) == "select"
         if combine or flag:
-            # LLVM would make this a masked store, which takes some processors ten times as long.
-            how = "load volatile" if flag and value.width > 1 else "load"
-            old = self._read(buffer, pointer, value.width, how)
+            old = self._read(buffer, pointer, value.width)
             value = self.compute(combine, old, value) if combine else value
             value = self.compute("select", flag, value, old) if flag else value
         if buffer.dtype == BOOL:
             value = self.cast("zext" if held == BYTE else "sext", value, held)
-        self.lines.append(f"store {value}, ptr {pointer}, align {held.itemsize}")
+        # LLVM would turn a selection into a masked store, which is slow on some processors.
+        how = "store volatile" if value.width > 1 and (flag or selected) else "store"
+        self.lines.append(f"{how} {value}, ptr {pointer}, align {held.itemsize}")

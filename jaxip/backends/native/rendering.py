@@ -109,10 +109,11 @@ class _Renderer(Accessor):
     def _call(self, statements: Sequence[ir.Statement], cold: bool) -> None:
         inner = _Renderer(self.module, self.frame, self.heat, cold)
         inner.varying, inner.across, inner.counters = self.varying, self.across, list(self.counters)
-        given = [self.values[counter] for counter in self.counters] + [self.mask] * bool(self.mask)
+        given = [self.values[counter] for counter in self.counters]
+        given += [self.active] if self.active else []
         taken = [Operand(f"%a{number}", a.dtype, a.width) for number, a in enumerate(given)]
         inner.values.update(zip(self.counters, taken, strict=False))
-        inner.mask = taken[-1] if self.mask else None
+        inner.active = taken[-1] if self.active else None
         inner._inline(statements)
         inner.lines.append("ret void")
         name = f"part{len(self.module.parts)}"
@@ -170,26 +171,27 @@ class _Renderer(Accessor):
             self.values.popitem()
 
     def _conditional(self, statement: ir.If | ir.While) -> None:
-        head, body, end, outer = self.fresh(), self.fresh(), self.fresh(), self.mask
+        head, body, end, outer = self.fresh(), self.fresh(), self.fresh(), self.active
         if isinstance(statement, ir.While):
             self.lines.append(f"br label %{head}")
             self.begin(head)
             self.block(statement.head)
         flags = self._among_active(self.load(statement.flag))
+        if flags.width > 1:
+            self.activate(flags)
         self.lines.append(f"br {self.any(flags)}, label %{body}, label %{end}")
         self.begin(body)
-        self.mask = flags if flags.width > 1 else outer
         self._scoped(self.block, statement.body)
         self.lines.append(f"br label %{head if isinstance(statement, ir.While) else end}")
         self.begin(end)
-        self.mask = outer
+        self.active = outer
 
     def _for(self, loop: ir.For, write: Any) -> None:
         start, stop, width = self.operand(loop.start), self.operand(loop.stop), self.frame.width
         count = None if None in (start.literal, stop.literal) else stop.literal - start.literal
         free = not (self.frame.side_by_side or self.across)
         differing = lanes.across_trips(loop, width, self.cold) if free else None
-        outer, known = (self.mask, self.across, self.varying), len(self.values)
+        outer, known = (self.active, self.across, self.varying), len(self.values)
         body, end, before, counter = self.fresh(), self.fresh(), self.label, f"%{self.fresh()}"
         entered = self.compute("lt", start, stop) if count is None else literal(count > 0, BOOL)
         self.lines.append(f"br {entered}, label %{body}, label %{end}")
@@ -201,7 +203,7 @@ class _Renderer(Accessor):
             if count is None or count % width:
                 last = self.compute("sub", stop, literal(width, INDEX))
                 first = self.values[loop.counter] = self.compute("min", index, last)
-                self.mask = self.compute("le", self.compute("sub", index, first), _ramp(width))
+                self.activate(self.compute("le", self.compute("sub", index, first), _ramp(width)))
         self.counters.append(loop.counter)
         write(loop.body)
         self.counters.pop()
@@ -224,7 +226,7 @@ class _Renderer(Accessor):
         self.begin(end)
         self._forget(known)
         widths = [width if differing or total in self.varying else 1 for total in loop.accumulators]
-        self.mask, self.across, self.varying = outer
+        self.active, self.across, self.varying = outer
         finals = zip(loop.accumulators, list(map(self.emit, results)), widths, strict=True)
         for total, name, wide in finals:
             value = Operand(name, total.dtype, wide)
