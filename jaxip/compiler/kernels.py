@@ -38,7 +38,7 @@ class Matrix(NamedTuple):
         return Address(self.buffer, start + down * below + right * beside, kept)
 
 
-def _sum(code: Builder, loop: ir.For, a: ir.Value, b: ir.Value) -> ir.Value:
+def add_product(code: Builder, loop: ir.For, a: ir.Value, b: ir.Value) -> ir.Value:
     total = ir.Accumulator(a.dtype, "add", ir.Literal(a.dtype, 0), code("mul", a, b))
     loop.accumulators.append(total)
     return total
@@ -113,7 +113,7 @@ class Product:
                         key=lambda place: place if height >= strips else place[::-1],
                     ):
                         factors = load(a.at(i, k, down)), load(b.at(k, j, 0, shift))
-                        sums[down, shift] = _sum(code, terms, *factors)
+                        sums[down, shift] = add_product(code, terms, *factors)
                 for place, total in sums.items():
                     if so_far:
                         total = code("add", total, code.load(so_far.at(i, j, *place)))
@@ -135,7 +135,7 @@ def _eliminate(
             j, k = loop.counter, terms.counter
             entry = code.load(rows.at(k, j))
             factors = [code.load(weights.at(top, k, down)) for down in range(height)]
-            sums = [_sum(code, terms, factor, entry) for factor in factors]
+            sums = [add_product(code, terms, factor, entry) for factor in factors]
         for down, total in enumerate(sums):
             code.add(Store(rows.at(top, j, down), code("neg", total), "add"))
 

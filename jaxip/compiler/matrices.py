@@ -16,6 +16,8 @@ from jaxip.jaxutil.primitives import Equation
 SHORT_PRODUCT = 4  # Terms per entry, up to which a product is always spelled out.
 FEW_TERMS = 512
 SPARSE = 0.15  # A product with no more than this share of its terms is computed term by term.
+# A constant factor is spelled out up to this many nonzeros and this share, if it is used so often.
+LARGEST_STENCIL, FULLEST_STENCIL, FEWEST_STENCIL_USES = 128, 0.35, 64
 LARGEST_UNROLLED = 6  # Rows of a triangle.
 WORTH_TRANSPOSING = 8  # Rows of the left factor, each of which reads all of the right one.
 
@@ -54,7 +56,29 @@ def product(arrays: Arrays, left: Value, right: Value) -> Value:
     masks = [_nonzero(arrays, factor) for factor in (left, right)]
     if np.sum(masks[0].sum(axis=1) * masks[1].sum(axis=1)) <= SPARSE * terms:
         return _by_terms(arrays, left, right, *masks)
+    if _is_stencil(left, masks[0], columns):
+        return _by_stencil(arrays, left, right)
+    if _is_stencil(right, masks[1], rows):
+        return arrays.view(_by_stencil(arrays, right, left), "transpose", (0, 2, 1))
     return _by_kernel(arrays, left, right, *masks)
+
+
+def _is_stencil(factor: Value, mask: np.ndarray, uses: int) -> bool:
+    few = mask.sum() <= min(LARGEST_STENCIL, FULLEST_STENCIL * mask.size)
+    return is_known(factor) and len(mask) == 1 and few and uses >= FEWEST_STENCIL_USES
+
+
+def _by_stencil(arrays: Arrays, stencil: Any, other: Value) -> Value:
+    """A product with a few constants, which one loop over the `other` factor's rows spells out."""
+    columns = arrays.move(lambda a: np.moveaxis(a, -1, 0), "components", other)
+    add, zero = functools.partial(arrays.compute, "add"), np.zeros(other.shape[:2], other.dtype)
+    rows = [
+        functools.reduce(
+            add, (arrays.compute("mul", columns[k], row[k]) for k in np.flatnonzero(row)), zero
+        )
+        for row in stencil[0]
+    ]
+    return _stack(arrays, rows)
 
 
 def _nonzero(arrays: Arrays, value: Value) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,8 +11,11 @@ import numpy as np
 from jaxip.compiler import ir
 from jaxip.compiler.arrays import Arrays, Value
 from jaxip.compiler.ir import INDEX, Address, Buffer, Builder, Store
+from jaxip.compiler.kernels import add_product
 from jaxip.jaxutil.primitives import Equation
 from jaxip.jaxutil.recurrences import ELIMINATION, SUBSTITUTION, Rows, is_marked
+
+LONG_ROW, DEPTH = 3, 4  # With so many terms in the mean, a trip takes this power of two.
 
 
 def _at(buffer: Buffer, place: ir.Value, offset: int = 0) -> Address:
@@ -30,16 +34,29 @@ class _Recurrence:
     ) -> Iterator[tuple[ir.Value, ir.Value]]:
         """Store each place's value less its terms, and then give the place and that value."""
         given, *_, starts, left, right = operands
+        add = functools.partial(code, "add")
+
+        def subtract(value: ir.Value, first: ir.Value, trips: ir.Value, depth: int) -> ir.Value:
+            with code.loop(0, trips) as terms:
+                at = code("add", first, code("mul", terms.counter, depth))
+                for k in range(depth):
+                    i, j = (code.load(_at(table, at, k)) for table in (left, right))
+                    factors = _at(result, i), _at(weights.buffer, j, weights.offset)
+                    add_product(code, terms, *map(code.load, factors))
+            return code("sub", value, functools.reduce(add, terms.accumulators))
+
         with code.loop(0, self.size) as places:
             t = code("sub", self.size - 1, places.counter) if self.reverse else places.counter
-            span = [code("convert", code.load(_at(starts, t, k)), dtype=INDEX) for k in (0, 1)]
-            with code.loop(*span) as terms:
-                i, j = (code.load(_at(table, terms.counter)) for table in (left, right))
-                factors = _at(result, i), _at(weights.buffer, j, weights.offset)
-                term = code("mul", *map(code.load, factors))
-                total = ir.Accumulator(term.dtype, "add", ir.Literal(term.dtype, 0), term)
-                terms.accumulators.append(total)
-            value = code("sub", code.load(_at(given, t)), total)
+            first, end = (
+                code("convert", code.load(_at(starts, t, k)), dtype=INDEX) for k in (0, 1)
+            )
+            value = code.load(_at(given, t))
+            # Several sums need not wait for each other.
+            if left.size >= LONG_ROW * self.size:
+                trips = code("shr", code("sub", end, first), DEPTH.bit_length() - 1)
+                value = subtract(value, first, trips, DEPTH)
+                first = code("add", first, code("mul", trips, DEPTH))
+            value = subtract(value, first, code("sub", end, first), 1)
             code.add(Store(_at(result, t), value))
             yield t, value
 

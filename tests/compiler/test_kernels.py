@@ -28,6 +28,19 @@ def long_products(a):
     return wide @ wide[::-1].T, wide[:2] @ wide.T, wide.T @ a[0]
 
 
+@pytest.mark.parametrize("way", ways.NATIVE)
+def test_a_product_with_few_constants_matches_jax(way):
+    stencil = np.eye(9, 12) - 3 * np.eye(9, 12, 2) + 0.5 * np.eye(9, 12, 4)
+    stencil[4] = 0
+
+    def function(a):
+        return stencil @ a, a.T @ stencil.T
+
+    batch = np.random.default_rng(0).normal(size=(3, 12, 70))
+    found, expected = way(function, batch), ways.reference(function, batch)
+    ways.assert_same(found, expected, TOLERANCES["f8"], signs=False)
+
+
 @pytest.mark.parametrize("way", ways.WIDE)
 @pytest.mark.parametrize("size, dtype", [(7, "f4"), (18, "f8")])
 @pytest.mark.parametrize("function", [factored, symmetric, substituted, long_products])

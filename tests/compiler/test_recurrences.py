@@ -35,7 +35,7 @@ def system(density):
 
 
 @pytest.mark.parametrize("way", ways.CHECKED)
-@pytest.mark.parametrize("density", [0, 0.15])
+@pytest.mark.parametrize("density", [0, 0.08, 0.5])
 def test_kernels_match_sweeps(density, way, monkeypatch):
     (solve, batch, matrices), taken, by_kernel = system(density), [], recurrences.by_kernel
 
