@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pytest
 
 import jaxip
 from tests.problems import calls_python, close
@@ -35,8 +34,6 @@ def test_an_equinox_module_as_the_variable_and_as_an_argument():
 
 
 @calls_python  # Diffrax raises its errors from a callback.
-# Equinox's error checks are callbacks, and nothing else may be left out.
-@pytest.mark.filterwarnings("ignore:One operation is left to XLA.*`pure_callback`")
 def test_a_diffrax_ode_inside_a_constraint():
     def left_after_a_second(rate):
         decay = diffrax.ODETerm(lambda t, y, rate: -rate * y)
