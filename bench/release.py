@@ -23,6 +23,8 @@ COMMITS = FIRST, LAST = "79597f2", "3b37abc"
 PUBLIC_MODULES = {"plot", "problem", "solution", "status", "parts.protocol"}
 WITH_THE_TESTS = "tests", "docs", "notebooks", "README.md", "pyproject.toml"
 OF_THE_SOURCE = "test_install.py", "test_layout.py"
+# The second release added a line above the bar, which says that it is compiling.
+SUPERSEDED = {FIRST: ["tests/test_output.py::test_a_batch_shows_a_bar_and_keeps_histories"]}
 
 
 @contextlib.contextmanager
@@ -93,7 +95,8 @@ def passes(commit, arguments):
             source = "" if path.name in OF_THE_SOURCE else path.read_text("utf-8")
             path.write_text(public_part(source, jaxip.__all__), "utf-8")
         environment = os.environ | {"PYTHONPATH": str(jobs.ROOT), "JAXIP_CACHE_DIR": ""}
-        command = [sys.executable, "-m", "pytest", "-q", *arguments]
+        left_out = [f"--deselect={name}" for name in SUPERSEDED.get(commit, ())]
+        command = [sys.executable, "-m", "pytest", "-q", *left_out, *arguments]
         return subprocess.run(command, cwd=folder, env=environment).returncode == 0
 
 
