@@ -21,6 +21,7 @@ from jaxip.linalg.sparse.sweep import Sweep
 SIDE = 4  # Larger tiles are no faster per multiplication, and hold more zeros.
 # Costs in updates of one entry: of a product of tiles, and of storing and dividing a tile.
 PRODUCT_COST, TILE_COST = 8, 30
+FEWEST_UPDATES = 2e6  # While their indices stay in the cache, single entries are faster.
 STEP_OVERHEAD = 0.5  # In products.
 UNFINISHED, DIAGONAL, BELOW = range(3)  # What a step leaves to do to its tile.
 WHOLE_TILES = lax.GatherDimensionNumbers((1, 2), (0,), (0,))
@@ -43,8 +44,8 @@ class Tiled:
 
     @classmethod
     def if_faster(cls, elimination: Elimination, variables: int) -> "Tiled | None":
-        if elimination.updates < TILE_COST * len(elimination.rows) / SIDE:
-            return None  # Its columns are too short to fill tiles.
+        if elimination.updates < max(FEWEST_UPDATES, TILE_COST * len(elimination.rows) / SIDE):
+            return None  # It is small, or its columns are too short to fill tiles.
         groups = supernodes.groups(elimination, SIDE)
         merged = supernodes.merged(elimination, groups)
         cost = PRODUCT_COST * merged.updates + TILE_COST * len(merged.entries[0])
