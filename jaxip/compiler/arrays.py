@@ -114,7 +114,8 @@ class Arrays(Algebra):
 
     def _of_constant(self, values: np.ndarray) -> Array:
         flat = values.ravel()
-        bits, kinds, rest = flat.view(f"u{flat.itemsize}"), [], np.ones(flat.size, bool)
+        bits, rest = flat.view(f"u{flat.itemsize}"), np.ones(flat.size, bool)
+        kinds: list[np.ndarray] = []
         while rest.any() and len(kinds) < FEW_VALUES:
             kinds.append(bits == bits[rest.argmax()])
             rest &= ~kinds[-1]
@@ -224,8 +225,9 @@ class Arrays(Algebra):
                 sizes = tuple([-n.size if n.op == "data" else n.size for n in array.nodes])
                 number = distinct.setdefault((array.layout, sizes), len(distinct))
                 operands.append((array.nodes, number))
+        layouts, spans = zip(*distinct, strict=True)
         partition = self.once(
-            (*distinct, share), lambda: self.layouts.partition(*zip(*distinct, strict=True), share)
+            (layouts, spans, share), lambda: self.layouts.partition(layouts, spans, share)
         )
         readings = [
             [(own[reads[k][0]], reads[k][1]) if k >= 0 else (own[0], 0) for own, k in operands]

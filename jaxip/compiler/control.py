@@ -116,7 +116,8 @@ class _Loop:
 
     def __init__(self, arrays: Arrays, body: Any, firsts: Sequence[Value], offset: int) -> None:
         """The carry begins at `offset` among the inputs of `body`."""
-        self.arrays, self.control, self._outside = arrays, Control([]), {}
+        self.arrays, self.control = arrays, Control([])
+        self._outside: dict[Node, Node] = {}
         pairs = list(zip(body.invars[offset:], body.outvars, firsts, strict=False))
         indexed = {id(e.invars[0]) for e in body.eqns if e.primitive.name in INDEXING}
         self._firsts = [
@@ -243,7 +244,8 @@ def scan(translator: Translator, equation: Equation, *inputs: Value) -> list[Val
     readers = [_reader(arrays, sequence) for sequence in sequences]
     with arrays.within(Kind.LOOP) as block:
         counter = loop.control.counter = arrays.fresh("counter", INDEX, 1)
-        counter.span, step = (0, length - 1), arrays.of_node(counter, ())
+        counter.span = 0, length - 1
+        step: Value = arrays.of_node(counter, ())
         step = arrays.compute("sub", length - 1, step) if params["reverse"] else step
         slices = [read(step) for read in readers]
         outputs = translator.call(body, [*constants, *loop.enter(block), *slices])

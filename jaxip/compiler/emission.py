@@ -180,7 +180,8 @@ class _Emitter:
     def _store(self, buffer: Buffer, piece: Piece, combine: str | None = None) -> None:
         value, address = self._value(piece.value), self._entry(buffer, piece.index, piece.offset)
         masked = self._regions.get(buffer, self._region) is not self._region
-        store = ir.Store(address, value, combine, masked, piece.guard and self._value(piece.guard))
+        guard = self._value(piece.guard) if piece.guard else None
+        store = ir.Store(address, value, combine, masked, guard)
         outer = [loop.counter for loop in self._loops[:-1]]
         if (
             combine
@@ -266,7 +267,8 @@ class _Emitter:
 
     def _move(self, moves: list[Move]) -> None:
         """Store all at once: nothing is overwritten before the moves that read it."""
-        moves, aside = [move for move in moves if not self._is_in_place(*move)], {}
+        moves = [move for move in moves if not self._is_in_place(*move)]
+        aside: dict[Node, Buffer] = {}
         while moves:
             read = {self.buffers.get(source(n)) for _, piece in moves for n in piece.nodes}
             ready = [move for move in moves if move[0] not in read]

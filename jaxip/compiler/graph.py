@@ -71,7 +71,7 @@ class Piece(NamedTuple):
     """`buffer[offset + index] = value` where the `guard` holds."""
 
     value: Node
-    index: Index | int
+    index: Index | int  # type: ignore[assignment]
     offset: Node | None = None
     guard: Node | None = None
 
@@ -106,7 +106,7 @@ class Cell:
 class Write(NamedTuple):
     """A part of an `assemble` node."""
 
-    index: Index | int
+    index: Index | int  # type: ignore[assignment]
     combine: str | None
 
 

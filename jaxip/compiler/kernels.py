@@ -77,11 +77,11 @@ class Product:
                 so_far = Matrix(earlier, c.strides._replace(matrix=0), stack.counter)
                 self._tiles(code, a, b, c, span, so_far)
 
-    def _tile(self) -> tuple[int, int]:
+    def _tile(self) -> tuple[int, ...]:
         """The rows and the strips of columns that take the fewest cycles."""
         most = self.columns if self.side_by_side else max(1, self.columns // NARROWEST_STRIP)
 
-        def cycles(tile: tuple[int, int]) -> tuple[int, int]:
+        def cycles(tile: tuple[int, ...]) -> tuple[int, int]:
             height, strips = tile
             tiles = -(-self.rows // height) * -(-self.columns // strips)
             return tiles * max(height * strips + 1, height + strips + 1, IN_FLIGHT), strips
@@ -130,7 +130,7 @@ def _eliminate(
     code: Builder, weights: Matrix, rows: Matrix, top: Any, height: int, span: Any, columns: Any
 ) -> None:
     """From `height` rows at `top`, subtract the weighted rows of the `span`."""
-    with code.loop(*columns, parallel=True) as loop:
+    with code.loop(columns[0], columns[1], parallel=True) as loop:
         with code.loop(*span) as terms:
             j, k = loop.counter, terms.counter
             entry = code.load(rows.at(k, j))
@@ -141,7 +141,7 @@ def _eliminate(
 
 
 def _scale(code: Builder, rows: Matrix, row: Any, columns: Any, factor: ir.Value) -> None:
-    with code.loop(*columns, parallel=True) as loop:
+    with code.loop(columns[0], columns[1], parallel=True) as loop:
         code.add(Store(rows.at(row, loop.counter), factor, "mul"))
 
 

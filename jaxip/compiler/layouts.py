@@ -117,7 +117,8 @@ class Layouts:
 
 def _keys(columns: Sequence[tuple[np.ndarray, int]]) -> np.ndarray:
     """A number for each row of these columns, given with their ranges. Narrow ones sort fast."""
-    keys, span = np.zeros(len(columns[0][0]), np.uint8), 1
+    keys: np.ndarray = np.zeros(len(columns[0][0]), np.uint8)
+    span = 1
     for column, width in columns:
         if span * width > LARGEST_KEY:
             keys, span = np.unique(keys, return_inverse=True)[1], len(keys)

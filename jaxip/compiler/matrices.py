@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -50,9 +51,7 @@ def product(arrays: Arrays, left: Value, right: Value) -> Value:
             return reductions.along(arrays, "add", arrays.compute("mul", *pair), [3])
         slices = (arrays.move(lambda a: np.moveaxis(a, -1, 0), "components", a) for a in pair)
         products = map(functools.partial(arrays.compute, "mul"), *slices)
-        return functools.reduce(
-            functools.partial(arrays.compute, "add"), products, np.zeros((), left.dtype)
-        )
+        return _total(arrays, products, np.zeros((), left.dtype))
     masks = [_nonzero(arrays, factor) for factor in (left, right)]
     if np.sum(masks[0].sum(axis=1) * masks[1].sum(axis=1)) <= SPARSE * terms:
         return _by_terms(arrays, left, right, *masks)
@@ -63,6 +62,10 @@ def product(arrays: Arrays, left: Value, right: Value) -> Value:
     return _by_kernel(arrays, left, right, *masks)
 
 
+def _total(arrays: Arrays, terms: Iterable[Value], zero: Value) -> Value:
+    return functools.reduce(functools.partial(arrays.compute, "add"), terms, zero)
+
+
 def _is_stencil(factor: Value, mask: np.ndarray, uses: int) -> bool:
     few = mask.sum() <= min(LARGEST_STENCIL, FULLEST_STENCIL * mask.size)
     return is_known(factor) and len(mask) == 1 and few and uses >= FEWEST_STENCIL_USES
@@ -71,11 +74,9 @@ def _is_stencil(factor: Value, mask: np.ndarray, uses: int) -> bool:
 def _by_stencil(arrays: Arrays, stencil: Any, other: Value) -> Value:
     """A product with a few constants, which one loop over the `other` factor's rows spells out."""
     columns = arrays.move(lambda a: np.moveaxis(a, -1, 0), "components", other)
-    add, zero = functools.partial(arrays.compute, "add"), np.zeros(other.shape[:2], other.dtype)
+    zero = np.zeros(other.shape[:2], other.dtype)
     rows = [
-        functools.reduce(
-            add, (arrays.compute("mul", columns[k], row[k]) for k in np.flatnonzero(row)), zero
-        )
+        _total(arrays, [arrays.compute("mul", columns[k], row[k]) for k in row.nonzero()[0]], zero)
         for row in stencil[0]
     ]
     return _stack(arrays, rows)
@@ -112,7 +113,7 @@ def _by_terms(arrays: Arrays, left: Value, right: Value, *masks: np.ndarray) -> 
 def _by_kernel(arrays: Arrays, left: Value, right: Value, *masks: np.ndarray) -> Value:
     """Rows that are all zero, as most seeds of a derivative leave them, take no part."""
     (count, rows, inner), columns = left.shape, right.shape[1]
-    used = [mask.any(axis=2) for mask in masks]
+    used: list[Any] = [mask.any(axis=2) for mask in masks]
     if count == 1 and not (used[0].all() and used[1].all()):
         kept = (
             arrays.take(factor, np.arange(factor.size).reshape(factor.shape)[mask][None])

@@ -43,7 +43,8 @@ class _Recurrence:
                     i, j = (code.load(_at(table, at, k)) for table in (left, right))
                     factors = _at(result, i), _at(weights.buffer, j, weights.offset)
                     add_product(code, terms, *map(code.load, factors))
-            return code("sub", value, functools.reduce(add, terms.accumulators))
+            sums: Sequence[ir.Value] = terms.accumulators
+            return code("sub", value, functools.reduce(add, sums))
 
         with code.loop(0, self.size) as places:
             t = code("sub", self.size - 1, places.counter) if self.reverse else places.counter

@@ -39,7 +39,7 @@ class Rows(NamedTuple):
         starts = np.cumsum(np.bincount(targets + 1, minlength=size + 1))
         # One more term keeps the tables from being empty.
         tables = starts, np.append(left[order], 0), np.append(right[order], 0)
-        return cls(*(table.astype(np.uint32) for table in tables), np.asarray(reverse))
+        return cls._make([*(table.astype(np.uint32) for table in tables), np.asarray(reverse)])
 
 
 def marked(name: str, function: Callable[..., Any], rows: Rows) -> Callable[..., Any]:

@@ -15,12 +15,12 @@ LARGEST_COMPARED = 1000  # Entries of a constant.
 
 def without_repeats(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The same function, in which equal equations on equal operands are one."""
-    earlier: dict[Hashable, Equation] = {}
+    earlier: dict[Hashable, Any] = {}
     renamed = _equal_constants(closed)
     kept = []
     for equation in needed_equations(closed.jaxpr):
         equation = equation.replace(invars=[renamed.get(id(a), a) for a in equation.invars])
-        first = earlier.setdefault(_key(equation), equation)
+        first: Any = earlier.setdefault(_key(equation), equation)
         if first is equation:
             kept.append(equation)
         else:
@@ -52,7 +52,7 @@ def _key(equation: Equation) -> Hashable:
     # A result that nothing reads has no variable to stand in for another's.
     results = [(type(var), var.aval) for var in equation.outvars]
     params = [(k, v.hex() if isinstance(v, float) else v) for k, v in equation.params.items()]
-    key = equation.primitive, *operands, *results, *params
+    key: Any = equation.primitive, *operands, *results, *params
     try:
         hash(key)
     except TypeError:

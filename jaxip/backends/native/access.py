@@ -76,7 +76,7 @@ class Accessor(Function):
         address, value = store.address, self.operand(store.value)
         # A loop's last vector repeats some trips, which only a combining store would count twice.
         masked = store.masked if self.frame.side_by_side else store.combine
-        flag = store.guard and self.operand(store.guard)
+        flag = self.operand(store.guard) if store.guard else None
         if masked and self.mask:
             flag = self.compute("and", flag, self.mask) if flag else self.mask
         width = self._in_one_piece(address)

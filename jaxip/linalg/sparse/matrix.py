@@ -55,7 +55,8 @@ class Pattern:
             by_colour.size + self.columns * np.int64(row_seeds.shape[1]) + apart[self.rows],
         )
         values = pick(join([by_colour.ravel(), by_row.ravel()]), places[sources])
-        return SparseMatrix(*lax.optimization_barrier((values, by_colour[:, -1])), self)
+        values, probed = lax.optimization_barrier((values, by_colour[:, -1]))
+        return SparseMatrix(values, probed, self)
 
     def assemble(self, rows: np.ndarray, columns: np.ndarray, values: Array) -> "SparseMatrix":
         """The sum of these entries, which all lie within the pattern."""
