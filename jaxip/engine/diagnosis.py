@@ -1,4 +1,4 @@
-"""Find the row or variable that a failed solve's message should name."""
+"""Describe the point at which a solve ends, and find what its message should name."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,11 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.engine.optimality import Errors
+from jaxip.engine import certificate
+from jaxip.engine.certificate import Candidate, Certificate
+from jaxip.engine.settings import Settings
 from jaxip.jaxutil import where_trap
-from jaxip.jaxutil.arrays import count, select
+from jaxip.jaxutil.arrays import count, flag, scalar, select
+from jaxip.linalg.vectors import largest
+from jaxip.methods.parts.iterate import Iterate, inward
 from jaxip.model.limits import crossed
-from jaxip.model.standard import Model
+from jaxip.solution import Residuals
 from jaxip.status import Fault, Status
 
 NONE = -1
@@ -42,11 +46,64 @@ def of_inputs(x: Array, limits: Array, valid_settings: Array) -> Finding:
     return _first(candidates, Finding(count(NONE), count(NONE), count(0)))
 
 
-def of_result(
-    model: Model, status: Array, errors: Errors, complete: Array, tolerance: Array
-) -> Finding:
+class Report(NamedTuple):
+    """In the user's units, apart from `gaps` and `stiffness`, which only derivatives need."""
+
+    objective: Array
+    residuals: Residuals
+    violations: Array
+    net_duals: Array
+    """For a fixed variable, the dual that closes the stationarity equation."""
+    gaps: Array
+    stiffness: Array
+    second_order: Array
+    regular: Array
+    finding: Finding
+
+    @classmethod
+    def blank(cls, x: Array, iterate: Iterate) -> "Report":
+        zero, no, nothing = scalar(0, x), flag(False), Finding(count(0), count(0), count(0))
+        arrays = map(jnp.zeros_like, (iterate.multipliers, x, iterate.gaps, iterate.gaps))
+        return cls(zero, Residuals(zero, zero, zero), *arrays, no, no, nothing)
+
+
+def residuals(point: Candidate, smoothing: Array | None) -> Residuals:
+    scales = point.model.form.scales
+    return Residuals(
+        largest(point.errors.violations / scales.rows),
+        largest(_stationarity(point)),
+        certificate.products(point, smoothing) / scales.objective,
+    )
+
+
+def report(point: Candidate, found: Certificate, status: Array, settings: Settings) -> Report:
+    model, local, iterate, errors, active = point
+    scales, solved = model.form.scales, status <= Status.ACCEPTABLE
+    # At a least violation, the objective pushes on no limit.
+    net = errors.gradient - jnp.where(status == Status.INFEASIBLE, local.gradient, 0.0)
+    return Report(
+        errors.objective,
+        residuals(point, settings.smoothing),
+        errors.violations / scales.rows,
+        model.variables(net) / (scales.objective * scales.variables),
+        *active.softened(model.form, iterate, settings),
+        solved & found.second_order,
+        solved & found.regular,
+        _of_result(point, status, found.complete, settings.tol),
+    )
+
+
+def _stationarity(point: Candidate) -> Array:
+    form = point.model.form
+    net = jnp.where(form.free, point.errors.gradient - inward(point.iterate.duals), 0.0)
+    return point.model.variables(net) / (form.scales.objective * form.scales.variables)
+
+
+def _of_result(point: Candidate, status: Array, complete: Array, tolerance: Array) -> Finding:
     """What is most wrong at the point where a solve ended."""
+    model, local, _, errors, _ = point
     program, free = model.program, model.variables(model.form.free)
+    violations = errors.violations / model.form.scales.rows
     in_objective, in_rows = (
         where_trap.is_possible(part.jaxpr.jaxpr) for part in (program.objective, program.rows)
     )
@@ -55,18 +112,18 @@ def of_result(
     hessian = Fault.HESSIAN if in_objective or in_rows else Fault.PLAIN_HESSIAN
     broken = status == Status.NON_FINITE
     violated = (errors.infeasibility > tolerance) & (status != Status.UNBOUNDED)
-    worst_row = errors.violations == jnp.max(errors.violations, initial=0.0)
+    worst_row = violations == jnp.max(violations, initial=0.0)
     candidates = [
         (~complete, status, Fault.PATTERN),
         (broken & ~jnp.isfinite(errors.objective), status, Fault.OBJECTIVE),
         (~jnp.isfinite(errors.violations), status, Fault.ROW_VALUE),
-        (~jnp.isfinite(errors.gradient), status, gradient),
-        (~jnp.isfinite(errors.stationarity), status, jacobian),
+        (~jnp.isfinite(model.variables(local.gradient)), status, gradient),
+        (~jnp.isfinite(_stationarity(point)), status, jacobian),
         (broken, status, hessian),
         (violated & worst_row, status, Fault.ROW),
     ]
     if program.residuals:
         known = program.residuals.jaxpr.out_avals[0].size + program.equalities
         candidates.append((known < jnp.sum(free), status, Fault.FEW_RESIDUALS))
-    worst_variable = count(jnp.argmax(jnp.abs(errors.stationarity)))
+    worst_variable = count(jnp.argmax(jnp.abs(_stationarity(point))))
     return _first(candidates, Finding(status, count(Fault.STATIONARITY), worst_variable))

@@ -1,13 +1,14 @@
 """Record or print each iteration, for `history` and `verbose`."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.engine.optimality import Errors
+from jaxip.engine import diagnosis
+from jaxip.engine.certificate import Candidate
 from jaxip.jaxutil.arrays import count, flag, scalar, select
 from jaxip.jaxutil.host import on_host
 from jaxip.linalg.vectors import largest
@@ -49,22 +50,22 @@ class Logger:
     def note_point(
         self,
         log: Log | None,
-        context: Context,
-        iterate: Iterate,
-        errors: Errors,
+        point: Candidate,
+        restoring: Array,
         iteration: Array,
         new: Array,
+        smoothing: Any,
     ) -> Log | None:
         """Finish a line with the point at which an iteration begins, if that is `new`."""
         if log is None:
             return None
-        scales = context.model.form.scales
+        form, iterate = point.model.form, point.iterate
         line = log.line._replace(
-            x=context.model.variables(iterate.primal) * scales.variables,
-            objective=errors.objective,
-            **errors.residuals._asdict(),
-            barrier=largest(iterate.barrier) / scales.objective,
-            restoration=context.restoring,
+            x=form.user_point(point.model.variables(iterate.primal)),
+            objective=point.errors.objective,
+            **diagnosis.residuals(point, smoothing)._asdict(),
+            barrier=largest(iterate.barrier) / form.scales.objective,
+            restoration=restoring,
         )
         if self.verbose:
             on_host(iteration_table.print_iteration, new, iteration, line._replace(x=None))

@@ -25,7 +25,8 @@ class Surroundings(NamedTuple):
     """What only the answer's derivatives need."""
 
     gaps: Array
-    firmness: Array
+    stiffness: Array
+    """Per limit, its scaled dual over its gap: infinite if it is active, and zero if inactive."""
     scales: Scales
 
 

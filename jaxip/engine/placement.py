@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.engine import sizes
+from jaxip.engine.active_set import sizes
 from jaxip.jaxutil.arrays import epsilon, scalar
 from jaxip.jaxutil.loops import repeat
 from jaxip.linalg.vectors import generic
@@ -40,7 +40,7 @@ def enter(model: Model, x: Array, push: Array) -> Array:
 def aside(model: Model, x: Array, attempt: Array, length: Array | float = ASIDE) -> Array:
     """A nearby point in no special direction. Each attempt takes the other side."""
     limits = model.form.limits[:, : x.size]
-    reach = length * jnp.minimum(sizes.of_variables(x), limits[1] - limits[0])
+    reach = length * jnp.minimum(sizes(x), limits[1] - limits[0])
     moved = inside(x + _side(attempt, x) * reach * generic(x), limits, scalar(PUSH, x))
     return moved if model.form.kept is None else jnp.where(model.keeps_rows(moved), moved, x)
 

@@ -8,33 +8,30 @@ from jaxip.jaxutil.arrays import select, stack
 from jaxip.linalg.vectors import all_finite
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.model import scaling
-from jaxip.model.standard import Form, Linearization
+from jaxip.model.standard import Form, Linearization, Model
 
 
 def may_be_due(state: State, local: Linearization) -> Array:
-    return scaling.in_doubt(state.previous.primal[: state.stiffness.size], local, state.form)
+    return scaling.in_doubt(state.previous.primal[: state.first_point.size], local, state.form)
 
 
-def revise(state: State, local: Linearization, allowed: Array) -> tuple[State, Array]:
+def revise(
+    state: State, model: Model, local: Linearization, curvatures: Array, allowed: Array
+) -> tuple[State, Array]:
     """`state`, in better scales if `local`, from before its step, calls for them; and if it did."""
-    old, x = state.form, state.previous.primal[: state.stiffness.size]
-    scales = scaling.revised(x, local, old, state.stiffness)
+    old = state.form
+    scales = scaling.revised(model.variables(state.previous.primal), local, old, curvatures)
     scales = select(allowed & all_finite(*scales), scales, old.scales)
     changed = jnp.any(stack([jnp.any(a != b) for a, b in zip(scales, old.scales, strict=True)]))
-    new = old.rescaled(scales)
-    growth = scales.variables / old.scales.variables * scales.objective / old.scales.objective
-    return state._replace(
-        form=new,
-        iterate=_convert(state.iterate, old, new),
-        previous=_convert(state.previous, old, new),
-        stiffness=state.stiffness * growth,
-    ), changed
+    new = model.rescaled(scales).form
+    iterate, previous = (_convert(each, old, new) for each in (state.iterate, state.previous))
+    return state._replace(form=new, iterate=iterate, previous=previous), changed
 
 
 def _convert(iterate: Iterate, old: Form, new: Form) -> Iterate:
     lengths, work = old.units / new.units, new.scales.objective / old.scales.objective
     return Iterate(
-        iterate.primal * lengths,
+        iterate.primal * lengths + (old.origin - new.origin) / new.units,
         jnp.where(old.bounded, iterate.gaps * lengths[None, :], 1.0),
         iterate.multipliers * work * old.scales.rows / new.scales.rows,
         iterate.duals * work / lengths[None, :],

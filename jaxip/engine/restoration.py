@@ -28,8 +28,8 @@ STATIONARY = 100.0  # Times `tol`.
 
 
 class Restoration(NamedTuple):
-    elasticity: Array
-    """The violation at entry, or zero outside restoration."""
+    penalty: Array
+    """`ν`: the violation at entry, or zero outside restoration."""
     barrier: Array
     """The barrier parameter to resume with."""
     short_steps: Array
@@ -44,7 +44,7 @@ class Restoration(NamedTuple):
 
     @property
     def active(self) -> Array:
-        return self.elasticity > 0
+        return self.penalty > 0
 
     def after_step(self, fraction: Array) -> "Restoration":
         short = jnp.where(fraction < SHORT_STEP, self.short_steps + 1, 0)
@@ -67,10 +67,10 @@ def switch(
         & infeasible
         & ((state.short_steps >= SHORT_PATIENCE) | (state.idle >= IDLE_PATIENCE))
     )
-    leaving = state.active & ((violation <= ENOUGH * state.elasticity) | ~infeasible)
+    leaving = state.active & ((violation <= ENOUGH * state.penalty) | ~infeasible)
     leaving &= local.objective < OUTSIDE
     off = Restoration.off(violation)
-    entered = off._replace(elasticity=violation, barrier=largest(iterate.barrier))
+    entered = off._replace(penalty=violation, barrier=largest(iterate.barrier))
     return select(entering, entered, select(leaving, off, state)), entering | leaving
 
 
@@ -78,8 +78,8 @@ def duals(
     before: Restoration, now: Restoration, form: Form, local: Linearization, iterate: Iterate
 ) -> Iterate:
     """`iterate`, centred where restoration began or ended, and with its multipliers meanwhile."""
-    limits = jnp.maximum(1, jnp.sum(form.bounded, dtype=now.elasticity.dtype))
-    parameter = jnp.where(now.active, BARRIER_SHARE * now.elasticity / limits, before.barrier)
+    limits = jnp.maximum(1, jnp.sum(form.bounded, dtype=now.penalty.dtype))
+    parameter = jnp.where(now.active, BARRIER_SHARE * now.penalty / limits, before.barrier)
     parameters = jnp.where(form.bounded, parameter, 0.0)
     centred = iterate._replace(
         multipliers=jnp.zeros_like(iterate.multipliers),
@@ -87,24 +87,24 @@ def duals(
         barrier=parameters,
     )
     iterate = select(before.active != now.active, centred, iterate)
-    multipliers = jnp.where(now.active, local.residual / now.elasticity, iterate.multipliers)
+    multipliers = jnp.where(now.active, local.residual / now.penalty, iterate.multipliers)
     return iterate._replace(multipliers=multipliers)
 
 
 def adapt(state: Restoration, context: Context, iterate: Iterate) -> Context:
     """The context with the violation as its objective, if restoration is on."""
-    local, tol, size = context.local, context.tol, jnp.minimum(1.0, state.elasticity)
+    local, tol, size = context.local, context.tol, jnp.minimum(1.0, state.penalty)
     weight = (~state.active).astype(tol.dtype)
     context = context._replace(
         local=local._replace(objective=weight * local.objective, gradient=weight * local.gradient),
-        elasticity=state.elasticity,
+        elasticity=state.penalty,
         barrier_floor=jnp.where(state.active, tol * size, context.barrier_floor),
     )
 
     def at_least_violation() -> Array:
         slackness = largest(iterate.gaps * iterate.duals) / size
         error = jnp.maximum(largest(barrier.stationarity(context, iterate)), slackness)
-        return context.stationary | (error <= STATIONARY * tol)
+        return error <= STATIONARY * tol
 
     return context._replace(stationary=rarely(state.active, at_least_violation, context.stationary))
 
@@ -115,4 +115,4 @@ def damp(context: Context, iterate: Iterate, plan: Plan) -> Plan:
     damping = (
         DAMPING * error / jnp.maximum(1.0, context.elasticity) / jnp.maximum(1.0, iterate.primal**2)
     )
-    return plan._replace(diagonal=plan.diagonal + jnp.where(context.restoring, damping, 0.0))
+    return plan._replace(diagonal=plan.diagonal + damping)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxip.engine import second_order
+from jaxip.engine import active_set, certificate
 from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.outcome import Answer, Outcome
 from jaxip.jaxutil import reversal
@@ -97,7 +97,10 @@ def tangent(
 
     scales, answer = anchor.form.scales, outcome.answer
     unknowns = join(
-        [answer.primal / anchor.form.units, answer.multipliers * scales.objective / scales.rows]
+        [
+            (answer.primal - anchor.form.origin) / anchor.form.units,
+            answer.multipliers * scales.objective / scales.rows,
+        ]
     )
     point = unknowns, {i: leaves[i] for i in tangents}
     unknowns, moving = select(solved, point, lax.stop_gradient(point))
@@ -128,17 +131,18 @@ def _choose_jvp(
 
 def _anchor(driver: Driver, instance: Instance, outcome: Outcome) -> Anchor:
     assert outcome.surroundings is not None
-    answer, (gaps, firmness, scales) = outcome.answer, outcome.surroundings
+    answer, (gaps, stiffness, scales) = outcome.answer, outcome.surroundings
     form = Form.scaled(scales, driver.program.limits(instance.parameters))
-    units = form.units[None, :]
-    duals = answer.duals * scales.objective * units
+    active = jnp.isinf(stiffness)
+    duals = jnp.where(active, 0.0, stiffness) * gaps
     multipliers = answer.multipliers * scales.objective / scales.rows
-    iterate = Iterate(answer.primal / units[0], gaps / units, multipliers, duals, 0 * duals)
-    active, soft = second_order.classify(form, iterate, firmness, instance.settings)
+    iterate = Iterate(
+        (answer.primal - form.origin) / form.units, gaps, multipliers, duals, 0 * duals
+    )
     # A fixed variable follows the limit that pushes on it.
-    pushed_up = inward(duals) > 0
+    pushed_up = inward(answer.duals) > 0
     fixed = jnp.stack([pushed_up, ~pushed_up]) & ~form.free[None, :]
-    return Anchor(form, iterate, active | fixed, soft)
+    return Anchor(form, iterate, active | fixed, duals > 0)
 
 
 def _conditions(
@@ -167,7 +171,7 @@ def _conditions(
     forces = join([forces, -multipliers[driver.program.equalities :]])
     stationarity = jnp.where(anchor.free, forces - inward(duals), free_primal)
     answer = Answer(
-        primal * units,
+        primal * units + anchor.form.origin,
         objective / scales.objective,
         multipliers * scales.rows / scales.objective,
         jnp.where(anchor.pinned, gap_change(forces), duals) / (scales.objective * units[None, :]),
@@ -189,11 +193,12 @@ def _factor(
     no_rows = jnp.zeros_like(base.multipliers)
     system = model.system(model.linearize(base.primal), hessian, one, stiffness, no_rows)
     system = system._replace(free=anchor.free)
-    lost = second_order.lost_rows(anchor.form, system)
+    lost = active_set.lost_rows(anchor.form, system)
     # Rows that nearly depend on each other must not act as if they were apart.
     softness = jnp.where(regular, no_rows, epsilon(one) ** SOFT_ROW)
     system = system._replace(row_diagonal=jnp.where(lost, DROPPED_ROW, softness))
-    return system.convexify(second_order.tolerance(anchor.form, anchor.free, hessian), solved)
+    flat, metric = certificate.allowance(anchor.form, system)
+    return system._replace(metric=metric).convexify(flat, solved)
 
 
 def _solve(

@@ -15,7 +15,6 @@ from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.vectors import all_finite, largest
 from jaxip.methods.parts.iterate import Iterate, distances, gap_change, inward
 from jaxip.model import scaling
-from jaxip.model.limits import crossed
 from jaxip.model.program import Parameters, Program
 from jaxip.model.standard import Form, Model, Scales
 
@@ -63,12 +62,6 @@ class Survey(NamedTuple):
     """The derivatives are finite, or else the values are not either."""
 
 
-def usable(limits: Array) -> Array:
-    """`limits` without the invalid ones, so that a rejected instance reports a finite point."""
-    valid = (limits[0] <= limits[1]) & ~crossed(limits)
-    return jnp.where(valid[None, :], limits, gap_change(jnp.full_like(limits[0], -jnp.inf)))
-
-
 def begin(
     program: Program,
     parameters: Parameters,
@@ -86,7 +79,8 @@ def begin(
     kept = model.inside_rows(x) if keep_inequalities else None
     survey = _find_footing(model, x, start, kept)
 
-    form, x = Form.scaled(survey.scales, limits), survey.x / survey.scales.variables
+    form = Form.scaled(survey.scales, limits)
+    x = form.scaled_point(survey.x)
     rows = (survey.scales.rows * survey.rows)[program.equalities :]
     primal = join([x, placement.inside(rows, form.limits[:, n:], scalar(SLACK_PUSH, x))])
     duals = jnp.where(form.bounded, scalar(FIRST_DUAL, x), 0.0)
@@ -113,25 +107,25 @@ def _find_footing(model: Model, x0: Array, start: Start, kept: Array | None) -> 
     fixed = ~model.variables(model.form.free)
 
     def in_scales(**changes: Array) -> Model:
-        form = model.form.rescaled(model.form.scales._replace(**changes))
-        return dataclasses.replace(model, form=form)
+        scaled = model.rescaled(model.form.scales._replace(**changes))
+        return dataclasses.replace(scaled, form=scaled.form._replace(kept=kept))
 
     def attempt(carry: tuple[Array, Array, Survey]) -> tuple[Array, Array, Survey]:
         number, x, last = carry
         asides = number - 2  # The first two attempts are at `x0` and inside the bounds.
         nudging = fixed & (asides >= placement.SIDES) & (asides < ASIDES)
         nudges = jnp.where(nudging, placement.nudges(x, asides), 0.0)
-        found = _survey(in_scales(nudges=nudges), x, start, number == 0, last.scales.variables)
+        nudged = model.form._replace(scales=model.form.scales._replace(offsets=nudges))
+        found = _survey(
+            dataclasses.replace(model, form=nudged), x, start, number == 0, last.scales, kept
+        )
 
-        units = found.scales.variables
-        scaled = in_scales(variables=units)
-        scaled = dataclasses.replace(scaled, form=scaled.form._replace(kept=kept))
-        entered = placement.enter(scaled, x0 / units, push)
+        scaled = in_scales(variables=found.scales.variables, offsets=found.scales.offsets)
+        entered = placement.enter(scaled, scaled.form.scaled_point(x0), push)
         # If no step aside helps, the failure is reported where the user started.
         stepping = (number > 0) & (asides + 1 < ASIDES)
-        following = units * jnp.where(
-            stepping, placement.aside(scaled, entered, asides + 1), entered
-        )
+        following = jnp.where(stepping, placement.aside(scaled, entered, asides + 1), entered)
+        following = scaled.form.user_point(following)
         placed = (number > 0) | jnp.all(following == x)
         return number + 1, following, found._replace(smooth=found.smooth & placed)
 
@@ -140,14 +134,21 @@ def _find_footing(model: Model, x0: Array, start: Start, kept: Array | None) -> 
     return repeat(lambda carry: ~carry[2].smooth, attempt, first, ASIDES + 3)[2]
 
 
-def _survey(model: Model, x: Array, start: Start, first: Array, units: Array) -> Survey:
-    local = model.linearize(jnp.pad(x, (0, model.program.inequalities)))
-    units = jnp.where(first, scaling.of_variables(x, local, model.form), units)
-    gradient, warm = local.gradient[: x.size], start.warm
+def _survey(
+    model: Model, x: Array, start: Start, first: Array, last: Scales, kept: Array | None
+) -> Survey:
+    """The `first` chooses the variables' units and origins."""
+    local, form = model.linearize(jnp.pad(x, (0, model.program.inequalities))), model.form
+    gradient, warm, free = local.gradient[: x.size], start.warm, model.variables(form.free)
+    guarded = dataclasses.replace(model, form=form._replace(kept=kept, refuge=x))
+    units = scaling.of_variables(x, local, guarded, first & ~start.is_warm)
     # Near a solution, small values and slopes say nothing of the units.
     if warm is not None:
         units = jnp.where(start.is_warm & (warm.units > 0), warm.units, units)
-    scales, forces = scaling.of_functions(local, model.form, units), gradient
+    units = jnp.where(first, units, last.variables)
+    origin = jnp.where(first, scaling.origins(x, units), last.offsets)
+    scales, forces = scaling.of_functions(local, form, units), gradient
+    scales = scales._replace(offsets=jnp.where(free, origin, form.scales.offsets))
     if warm is not None:
         scales = scales._replace(
             objective=jnp.where(start.is_warm, warm.objective_scale, scales.objective)
@@ -161,7 +162,7 @@ def _survey(model: Model, x: Array, start: Start, first: Array, units: Array) ->
 
 def _resume(form: Form, survey: Survey, warm: Warm, given: Array | None) -> Iterate:
     """Centre the earlier solution at a barrier parameter that suits how far off it is here."""
-    scales, x = form.scales, survey.x / form.scales.variables
+    scales, x = form.scales, form.scaled_point(survey.x)
     n, equalities = x.size, x.size + survey.rows.size - form.free.size
     multipliers = warm.multipliers * scales.objective / scales.rows
     on_slacks = jnp.maximum(gap_change(-multipliers[equalities:]), 0.0)

@@ -1,74 +1,78 @@
 """What the driver carries from one iteration to the next."""
 
+import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.engine.diagnosis import NONE, Finding
+from jaxip.engine.diagnosis import Finding, Report
 from jaxip.engine.log import Log
-from jaxip.engine.optimality import Errors
-from jaxip.engine.progress import Progress, Record
+from jaxip.engine.monitor import Monitor
 from jaxip.engine.restoration import Restoration
 from jaxip.engine.secants import Secants
-from jaxip.jaxutil.arrays import count, flag, scalar, select
-from jaxip.linalg.kkt import KKT
+from jaxip.jaxutil.arrays import count, flag, scalar
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Step
-from jaxip.model.hessians.base import Hessian
-from jaxip.model.standard import Form, Linearization, Scales
-from jaxip.solution import Residuals, Stats
+from jaxip.model.standard import Form, Scales
+from jaxip.solution import Stats
 
 
-class Report(NamedTuple):
-    """What the last iteration found out about the point at which the solve ended."""
+class Phase(enum.IntEnum):
+    OPTIMIZE = enum.auto()
+    RESTORE = enum.auto()
+    """Minimise the violation alone."""
+    POLISH = enum.auto()
+    """Take Newton's steps on the active set."""
+    CLOSE = enum.auto()
+    """Test the best point, and end there."""
+    DONE = enum.auto()
 
-    objective: Array
-    residuals: Residuals
-    violations: Array
-    net_duals: Array
-    firmness: Array
-    second_order: Array
-    regular: Array
-    finding: Finding
+
+class Attempts(NamedTuple):
+    """Counts that bound each rung of the ladder."""
+
+    tests: Array
+    escapes: Array
+    polishes: Array
+    setbacks: Array
+    """Retreats in a row, or steps of a polish that did not lower its error."""
+    error: Array
+    """The least of this polish."""
 
     @classmethod
-    def blank(cls, x: Array, iterate: Iterate) -> "Report":
-        zero, no, nothing = scalar(0, x), flag(False), Finding(count(0), count(0), count(0))
-        per_row, per_variable, per_unknown = map(
-            jnp.zeros_like, (iterate.multipliers, x, iterate.primal)
-        )
-        residuals = Residuals(zero, zero, zero)
-        return cls(zero, residuals, per_row, per_variable, per_unknown, no, no, nothing)
+    def none(cls, like: Array) -> "Attempts":
+        return cls(count(0), count(0), count(0), count(0), scalar(jnp.inf, like))
 
 
 class State(NamedTuple):
-    progress: Progress
-    method: Any
-    previous: Iterate
+    phase: Array
+    status: Array
+    """From `CLOSE` on: why the solve stops."""
     iterate: Iterate
+    previous: Iterate
+    """Before the last step or, while polishing, before the first."""
+    is_new: Array
+    """No iteration has looked at `iterate` yet."""
     form: Form
+    monitor: Monitor
+    attempts: Attempts
+    restoration: Restoration
+    method: Any
+    secants: Secants
+    shift_guess: Array
+    curvature: Array
+    """The largest at the last point."""
+    barrier_unit: Array
+    """Times `tol`, the least barrier parameter that the last test asked for."""
+    tentative: Array
+    """The method may yet take its last step back."""
+    estimate_multipliers: Array
     first_scales: Scales
     first_point: Array
     """The variables, in the user's units."""
     rejection: Finding
     """What was wrong with the inputs, if anything."""
-    secants: Secants
-    restoration: Restoration
-    shift_guess: Array
-    stiffness: Array
-    """The force with which the last Hessian resisted a move by each variable's size."""
-    doubted: Array
-    """The point passed the first-order test, but Newton's step from it was not negligible."""
-    doubts: Array
-    tentative: Array
-    """The method may yet take its last step back."""
-    estimate_multipliers: Array
-    escapes: Array
-    retreats: Array
-    verdict: Array
-    """A status with which to give up. One more iteration then measures the best point."""
-    status: Array
     stats: Stats
     curve_steps: Array
     trust_region_steps: Array
@@ -77,66 +81,35 @@ class State(NamedTuple):
 
     @property
     def running(self) -> Array:
-        return self.status == NONE
-
-    @property
-    def closing(self) -> Array:
-        return self.verdict != NONE
-
-    @property
-    def is_new(self) -> Array:
-        """Whether no earlier iteration has looked at this point."""
-        return self.running & ~(self.closing | self.doubted)
-
-    def informed(self, hessian: Hessian, local: Linearization) -> "State":
-        """With what the derivatives here teach a quasi-Newton Hessian."""
-        return self._replace(
-            secants=self.secants.learn(hessian, local, self.iterate, self.form.free)
-        )
-
-    def having_seen(self, seen: "State", errors: Errors, finite: Array, tol: Array) -> "State":
-        """With the point of `seen` on record, if it is the best so far."""
-        here = Record.of(seen.iterate, seen.form.scales, seen.stiffness, errors, tol)
-        watched = self.progress.observe(here, errors.total, ~seen.restoration.active, tol)
-        return self._replace(progress=select(finite, watched, self.progress))
-
-    def having_factored(
-        self, kkt: KKT, stiffness: Array, context: Context, stepped: Array
-    ) -> "State":
-        guess = jnp.where(context.stationary, self.shift_guess, kkt.next_guess(self.shift_guess))
-        return self._replace(
-            shift_guess=guess,
-            stiffness=stiffness,
-            escapes=self.escapes + count(context.stationary & stepped),
-            stats=tally(self.stats, factorizations=kkt.factorizations),
-        )
+        return self.phase != Phase.DONE
 
     def after(self, step: Step, context: Context) -> "State":
-        progress = self.progress.after_step(self.iterate, step.iterate)
-        fraction = jnp.where(progress.still > 0, 0.0, step.fraction * step.reach)
+        monitor = self.monitor.after_step(self.iterate, step.iterate)
+        fraction = jnp.where(monitor.still > 0, 0.0, step.fraction * step.reach)
         return self._replace(
             iterate=step.iterate,
             previous=self.iterate,
+            is_new=flag(True),
+            monitor=monitor,
+            attempts=self.attempts._replace(
+                escapes=self.attempts.escapes + count(context.stationary), setbacks=count(0)
+            ),
+            restoration=self.restoration.after_step(fraction),
             method=step.state,
             secants=self.secants.expect(
                 context.local, self.iterate, step.iterate, ~context.restoring
             ),
-            restoration=self.restoration.after_step(fraction),
-            progress=progress,
-            estimate_multipliers=step.estimate_multipliers,
             tentative=flag(step.tentative),
-            retreats=count(0),
+            estimate_multipliers=step.estimate_multipliers,
             curve_steps=self.curve_steps + count(step.on_curve),
             trust_region_steps=self.trust_region_steps + count(step.in_region),
-            stats=tally(
-                self.stats,
-                iterations=1,
-                factorizations=step.factorizations,
-                evaluations=step.evaluations,
-                negative_curvature_steps=step.curved,
-            ),
+        ).counting(
+            iterations=1,
+            factorizations=step.factorizations,
+            evaluations=step.evaluations,
+            negative_curvature_steps=step.curved,
         )
 
-
-def tally(stats: Stats, **more: Any) -> Stats:
-    return stats._replace(**{name: getattr(stats, name) + count(n) for name, n in more.items()})
+    def counting(self, **more: Any) -> "State":
+        totals = {name: getattr(self.stats, name) + count(n) for name, n in more.items()}
+        return self._replace(stats=self.stats._replace(**totals))

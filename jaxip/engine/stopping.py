@@ -1,183 +1,162 @@
-"""Decide whether a solve goes on, and with which status it ends."""
+"""Why a solve stops, and what it tries before that."""
 
+import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.engine import diagnosis, excuses, optimality, progress, second_order
-from jaxip.engine.confirmation import confirm
+from jaxip.engine.active_set import touches
+from jaxip.engine.certificate import ACCEPTABLE, Candidate, Certificate, is_convex
 from jaxip.engine.diagnosis import NONE
-from jaxip.engine.optimality import Errors
-from jaxip.engine.progress import ACCEPTABLE, Progress
+from jaxip.engine.factoring import Factored
+from jaxip.engine.monitor import Monitor
 from jaxip.engine.settings import Settings
-from jaxip.engine.state import Report, State
-from jaxip.jaxutil.arrays import count
+from jaxip.engine.state import Phase, State
+from jaxip.jaxutil.arrays import count, epsilon, flag
 from jaxip.jaxutil.branches import rarely
-from jaxip.linalg.kkt import KKT
-from jaxip.linalg.vectors import all_finite
-from jaxip.methods.protocol import Context
-from jaxip.model.hessians.base import Exact, Hessian
-from jaxip.model.standard import Linearization, Model
+from jaxip.linalg.vectors import largest
+from jaxip.methods.parts.watchdog import stride
 from jaxip.status import Status
 
-MAX_RESTARTS = 2  # From dead ends.
+MAX_RESTARTS = 2
 MAX_ESCAPES = 10  # Steps away from stationary points.
 MAX_RETREATS = 20  # Halvings in a row of a step that led to a NaN derivative.
+MAX_POLISHES = 3  # Of points that are not yet acceptable.
+MAX_SETBACKS = 2  # In a row. A wrong guess of the active set costs one.
+POLISH_GAIN = 0.9  # At a singular solution Newton's method converges only linearly.
+UNBOUNDED_OBJECTIVE, DIVERGED_OBJECTIVE, DIVERGED_POINT = 1e20, 1e10, 1e15
+ROW_ROUNDING = 100.0
 
 
-class Test(NamedTuple):
-    """The first-order tests at the start of an iteration."""
+class Action(enum.IntEnum):
+    GO_ON = enum.auto()
+    END = enum.auto()
+    POLISH = enum.auto()
+    """Take Newton's step on the active set."""
+    RETURN = enum.auto()
+    """To where the polish began."""
+    SIDESTEP = enum.auto()
+    """To the lower point that the certificate found."""
+    RETREAT = enum.auto()
+    """Halfway back or, while polishing, a rounding error off the limits."""
+    RESTART = enum.auto()
+    CLOSE = enum.auto()
+    """At the best point."""
 
-    errors: Errors
-    finite: Array
-    converged: Array
+
+class Trip(NamedTuple):
+    """What an iteration found at its point."""
+
+    point: Candidate
+    factored: Factored
+    certificate: Certificate
+    tested: Array
+    stationary: Array
+    """The first-order conditions hold, those of the least violation if the solve is restoring."""
     diverged: Array
 
 
-class Factored(NamedTuple):
-    kkt: KKT
-    stiffness: Array
-    smooth: Array
-    """The derivatives are finite, and tell something."""
-    plateau: Array
-    minimum: Array
-    """No negative curvature showed. This is a full test only at a stationary point."""
-    source: Hessian
-
-
-def first_order(model: Model, local: Linearization, state: State, settings: Settings) -> Test:
-    learnt = state.secants.pending is not None
-    errors = optimality.measure(model, local, state.iterate, state.stiffness, learnt, settings)
-    finite = all_finite(
-        local.objective, local.rows, local.gradient, errors.net_duals, errors.stationarity
-    )
-    converged = jnp.where(
-        state.closing,
-        errors.beyond_rounding <= ACCEPTABLE * settings.tol,
-        (errors.total <= settings.tol) & ~(state.doubted | state.tentative),
-    )
-    converged &= ~state.progress.rules_out(errors, settings.tol)
-    converged &= finite & ~state.restoration.active & (state.rejection.status == NONE)
-    diverged = finite & progress.unbounded(
-        model, local, state.iterate, errors, state.first_scales, settings.tol
-    )
-    return Test(errors, finite, converged, diverged)
-
-
-def reviewed(
-    test: Test, model: Model, local: Linearization, state: State, factored: Factored, tol: Array
-) -> Test:
-    """`test`, with no error excused as rounding by a curvature that is not there."""
-    errors, acceptable = test.errors, ACCEPTABLE * tol
-
-    def reconsidered() -> Array:
-        void = excuses.are_void(model, local, state, errors, factored.stiffness)
-        return jnp.where(void, errors.total, errors.beyond_rounding)
-
-    excused = (errors.beyond_rounding <= acceptable) & (errors.total > acceptable)
-    error = rarely(excused, reconsidered, errors.beyond_rounding)
-    return test._replace(
-        errors=errors._replace(beyond_rounding=error),
-        converged=test.converged & (error <= acceptable),
-    )
-
-
-def wants_step(
-    state: State, context: Context, test: Test, factored: Factored, settings: Settings
-) -> Array:
-    settled = context.stationary & (factored.minimum | (state.escapes >= MAX_ESCAPES))
-    exhausted = settings.exhausted_by(state.stats.iterations)
-    return context.active & factored.smooth & ~(settled | exhausted | test.diverged)
-
-
-class Decision(NamedTuple):
-    status: Array
-    """With which to end here, or `NONE`."""
-    verdict: Array
-    """With which to give up at the best point, or `NONE`."""
-    retreat: Array
-    restart: Array
-    doubt: Array
-    report: Report
-
-    @property
-    def moves(self) -> Array:
-        """Whether the solve goes on from another point than the method's."""
-        return self.retreat | self.restart | (self.verdict != NONE)
-
-
 def decide(
-    state: State,
-    made: Progress,
-    context: Context,
-    test: Test,
-    factored: Factored,
-    stepped: Array,
-    settings: Settings,
-) -> Decision:
-    """Stop at the point of `state`, give up, move off it, or go on with the progress `made`."""
-    errors, tol, smooth = test.errors, settings.tol, factored.smooth
+    state: State, monitor: Monitor, trip: Trip, stepped: Array, polishes: bool, settings: Settings
+) -> tuple[Array, Array]:
+    """The action and the status. `state` is from before the iteration, and `monitor` from after."""
+    (point, factored, certificate, _, stationary, diverged), tol = trip, settings.tol
+    closing, polishing = (state.phase == phase for phase in (Phase.CLOSE, Phase.POLISH))
+    attempts, smooth = state.attempts, factored.smooth
     exhausted = settings.exhausted_by(state.stats.iterations)
-    stuck = context.stationary & ~stepped
-    solved = test.converged & stuck & ~factored.plateau
-    exact_hessian = isinstance(factored.source, Exact)
-    move, gain, differentiable, complete = confirm(
-        context, state.iterate, errors, factored.kkt, exact_hessian, settings, solved & smooth
-    )
-    exact = jnp.maximum(move, errors.total) <= tol
-    # After a stall, a step whose gain the objective cannot show is the limit of rounding.
-    futile = gain <= errors.uncertainty * state.form.scales.objective
-    near = (move <= ACCEPTABLE * tol) | (futile & (state.verdict == Status.STALLED))
-    doubt = solved & ~exact & ~state.closing
+    eligible = ~stepped & ~monitor.rules_out(point.errors, tol) & (state.rejection.status == NONE)
+    solved = eligible & (certificate.error <= tol)
+    acceptable = eligible & (certificate.beyond_rounding <= ACCEPTABLE * tol)
 
-    checked = factored.minimum | (smooth & ~exhausted & (state.escapes < MAX_ESCAPES))
-    infeasible = stuck & checked & (errors.infeasibility > ACCEPTABLE * tol)
-    stalled = smooth & ~doubt & (~stepped | made.has_ended(tol))
-    at_start = state.stats.iterations == made.restarts
-    dead_end = infeasible | (test.finite & ~smooth & at_start)
-    dead_end |= stalled & ~solved & ~made.is_acceptable(tol)
-    restart = (dead_end & (made.restarts < MAX_RESTARTS)) | (stepped & made.is_astray(tol))
-    restart &= ~(exhausted | state.closing | test.diverged)
-    status = _first_status(
-        (~complete, Status.STALLED),
-        (solved & exact, Status.SUCCESS),
-        (solved & near & state.closing, Status.ACCEPTABLE),
-        (state.closing, state.verdict),
-        (infeasible & ~restart & ~made.is_feasible(tol), Status.INFEASIBLE),
-        (test.diverged, Status.UNBOUNDED),
-    )
-    retreat = ~(smooth | exhausted | at_start) & (state.retreats < MAX_RETREATS)
-    verdict = _first_status(
-        (retreat | restart | (status != NONE), NONE),
-        (factored.plateau, Status.STALLED),
-        (~smooth, Status.NON_FINITE),
-        (exhausted, Status.MAX_ITERATIONS),
-        (stalled, Status.STALLED),
+    convex = is_convex(point.model.form, factored.kkt)
+    polish = _can_polish(state, trip, acceptable, settings) & convex & ~stepped & polishes
+    off_limits = jnp.any(point.active.pinned & ~touches(point.model.form, point.iterate))
+    off_limits |= jnp.any(point.active.pinned) & ~polishing
+    final = solved & jnp.where(polishing, convex & ~(off_limits & polish), ~(off_limits & polish))
+    sidestep = (largest(certificate.lower) > 0) & ~(stepped | exhausted | closing | polishing)
+    sidestep &= attempts.escapes < MAX_ESCAPES
+    settled = (monitor.best.error <= tol) | (certificate.beyond_rounding <= tol)
+
+    at_start = state.stats.iterations == monitor.restarts
+    retreat = ~smooth & ~at_start & (attempts.setbacks < jnp.where(polishing, 1, MAX_RETREATS))
+    stuck = stationary & ~stepped & (state.phase == Phase.RESTORE)
+    checked = smooth & (convex | (attempts.escapes < MAX_ESCAPES))
+    infeasible = stuck & checked & (point.errors.infeasibility > ACCEPTABLE * tol)
+    stalled = smooth & (stuck | monitor.has_ended)
+    dead_end = infeasible | (point.errors.finite & ~smooth & at_start)
+    dead_end |= stalled & ~monitor.is_acceptable
+    restart = (dead_end & (monitor.restarts < MAX_RESTARTS)) | (stepped & monitor.is_astray(tol))
+
+    return _first(
+        (~certificate.complete, Action.END, Status.STALLED),
+        (sidestep, Action.SIDESTEP, NONE),
+        (
+            final & (closing | (largest(certificate.lower) == 0) | ~polishing),
+            Action.END,
+            Status.SUCCESS,
+        ),
+        (closing & acceptable, Action.END, Status.ACCEPTABLE),
+        (closing, Action.END, state.status),
+        (diverged, Action.END, Status.UNBOUNDED),
+        (exhausted & smooth, Action.CLOSE, Status.MAX_ITERATIONS),
+        (polish, Action.POLISH, NONE),
+        (retreat & ~exhausted, Action.RETREAT, NONE),
+        (
+            polishing & (exhausted | settled & monitor.is_acceptable),
+            Action.CLOSE,
+            jnp.where(exhausted, Status.MAX_ITERATIONS, Status.STALLED),
+        ),
+        (polishing, Action.RETURN, NONE),
+        (restart & ~exhausted, Action.RESTART, NONE),
+        (infeasible & ~monitor.is_feasible(tol), Action.END, Status.INFEASIBLE),
+        (factored.plateau | stalled, Action.CLOSE, Status.STALLED),
+        (~smooth, Action.CLOSE, Status.NON_FINITE),
     )
 
-    def describe() -> Report:
-        minimum = factored.minimum & second_order.meaningful(context.local, state.iterate)
-        minimum &= (status == Status.SUCCESS) | (status == Status.ACCEPTABLE)
-        return Report(
-            errors.objective,
-            errors.residuals,
-            errors.violations,
-            # At a least violation, the objective pushes on no limit.
-            errors.net_duals - jnp.where(status == Status.INFEASIBLE, errors.gradient, 0.0),
-            errors.firmness,
-            minimum & (not factored.source.learns),
-            minimum & differentiable,
-            diagnosis.of_result(context.model, status, errors, complete, tol),
+
+def _first(*cases: tuple[Array, Action, Any]) -> tuple[Array, Array]:
+    action, status = count(Action.GO_ON), count(NONE)
+    for condition, *values in reversed(cases):
+        action, status = (
+            jnp.where(condition, count(a), b) for a, b in zip(values, (action, status), strict=True)
         )
-
-    report = rarely(status != NONE, describe, state.report)
-    going = status == NONE
-    return Decision(status, verdict, retreat & going, restart & going, doubt, report)
+    return action, status
 
 
-def _first_status(*cases: tuple[Array, Any]) -> Array:
-    status = count(NONE)
-    for condition, value in reversed(cases):
-        status = jnp.where(condition, count(value), status)
-    return status
+def is_setback(state: State, certificate: Certificate) -> Array:
+    return (state.phase == Phase.POLISH) & ~(certificate.error < POLISH_GAIN * state.attempts.error)
+
+
+def _can_polish(state: State, trip: Trip, acceptable: Array, settings: Settings) -> Array:
+    point, certificate, attempts = trip.point, trip.certificate, state.attempts
+    begins = (state.phase == Phase.OPTIMIZE) & (acceptable | (attempts.polishes < MAX_POLISHES))
+    setbacks = jnp.where(is_setback(state, certificate), attempts.setbacks + 1, 0)
+    goes_on = (state.phase == Phase.POLISH) & (setbacks < MAX_SETBACKS)
+    short = (
+        stride(*map(point.model.variables, (point.iterate.primal, certificate.step.primal))) <= 1
+    )
+    allowed = ~(settings.smoothed | settings.exhausted_by(state.stats.iterations))
+    return (begins | goes_on) & short & allowed & jnp.isfinite(certificate.error)
+
+
+def wants_step(state: State, trip: Trip, convex: Array, settings: Settings) -> Array:
+    """Whether the method takes a step. From a point under test it may only leave a saddle."""
+    escape = trip.stationary & ~convex & (state.attempts.escapes < MAX_ESCAPES)
+    stops = settings.exhausted_by(state.stats.iterations) | trip.diverged
+    return (state.phase < Phase.POLISH) & trip.factored.smooth & (escape | ~trip.tested) & ~stops
+
+
+def has_diverged(state: State, point: Candidate, tol: Array) -> Array:
+    """Whether the objective has run off along points that are feasible to within rounding."""
+    model, local, iterate, errors, _ = point
+    x, scales, first = model.variables(iterate.primal), model.form.scales, state.first_scales
+    depth = -errors.objective * first.objective
+
+    def look() -> Array:
+        fallen = depth / jnp.maximum(1.0, first.objective) > UNBOUNDED_OBJECTIVE
+        far = largest(x * scales.variables / first.variables) > DIVERGED_POINT
+        rounding = ROW_ROUNDING * epsilon(x) * local.jacobian.inner.row_sizes(jnp.abs(x))
+        return (fallen | far) & jnp.all(errors.violations <= tol * scales.rows + rounding)
+
+    return rarely(errors.finite & (depth > DIVERGED_OBJECTIVE), look, flag(False))

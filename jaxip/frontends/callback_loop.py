@@ -13,6 +13,7 @@ from jaxip.api.options import Choices
 from jaxip.api.sharing import Guess, Shared
 from jaxip.engine.driver import Instance
 from jaxip.engine.settings import Settings
+from jaxip.engine.state import Phase
 from jaxip.jaxutil.arrays import count, in_full_precision
 from jaxip.jaxutil.watches import Watch
 from jaxip.model.program import Parameters
@@ -63,7 +64,9 @@ def solve(
         if state.stats.iterations > seen:
             seen = int(state.stats.iterations)
             if not wants_more(_point(state, x0.size)):
-                state = state._replace(verdict=count(Status.MAX_ITERATIONS))
+                state = state._replace(
+                    phase=count(Phase.CLOSE), status=count(Status.MAX_ITERATIONS)
+                )
                 instance = instance._replace(settings=typed._replace(max_iter=0 * typed.max_iter))
     solution = steps.finish(instance, state)
     if choices.logger.verbose:
@@ -76,7 +79,9 @@ def _point(state: Any, size: int) -> Point:
     iterate, scales, stats = jax.device_get((state.iterate, state.form.scales, state.stats))
     lower, upper = iterate.duals[:, :size] / (scales.objective * scales.variables)
     multipliers = iterate.multipliers * scales.rows / scales.objective
-    return Point(iterate.primal[:size] * scales.variables, multipliers, upper - lower, stats)
+    return Point(
+        np.asarray(state.form.user_point(iterate.primal[:size])), multipliers, upper - lower, stats
+    )
 
 
 def _steps(shared: Shared, layout: compilation.Layout, parameters: Parameters) -> _Steps:

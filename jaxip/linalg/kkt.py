@@ -65,16 +65,19 @@ class System(NamedTuple):
     hessian_weight: Array
     diagonal: Array
     row_diagonal: Array
+    metric: Any = 1.0
+    """Each unknown's share of a shift."""
 
     def factor(self) -> "KKT":
         """Factor the matrix as it is."""
         attempt = self._attempt(scalar(0, self.diagonal))
         return KKT(self, *attempt, *attempt.unshifted, count(1))
 
-    def convexify(self, guess: Array, wanted: Array) -> "KKT":
+    def convexify(self, guess: Array, wanted: Array, most: Any = MAX_SHIFTS) -> "KKT":
         """Factor the matrix, and where `wanted`, shift the Hessian until the inertia is right.
 
-        `guess` is the first shift to try after none, or zero for no guess.
+        `guess` is the first shift to try after none, or zero for no guess. It makes at `most` so
+        many factorisations.
         """
         growth = jnp.where(guess > 0, SHIFT_GROWTH, FIRST_SHIFT_GROWTH)
         with_shift = jax.jit(lambda shift: self._attempt(shift))  # So it is traced only once.
@@ -96,7 +99,7 @@ class System(NamedTuple):
         # The first factorisation runs inside the loop too, so that it compiles only once.
         blank = zeros_like_result(lambda: with_shift(guess))
         last, inertia, direction, made = repeat(
-            unfinished, again, (blank, *blank.unshifted, count(0)), MAX_SHIFTS
+            unfinished, again, (blank, *blank.unshifted, count(0)), most
         )
         return KKT(self, *last, inertia, direction, made)
 
@@ -106,7 +109,7 @@ class System(NamedTuple):
             self.hessian,
             self.jacobian.inner,
             self.hessian_weight,
-            self.diagonal[:n] + shift,
+            self.shifted(shift)[:n],
             self.row_diagonal + self.jacobian.on_rows(self.compliance(shift)),
             self.free[:n],
         )
@@ -120,10 +123,13 @@ class System(NamedTuple):
         x = self.hessian_weight * self.hessian.times(vector[: self.jacobian.variables])
         return jnp.pad(x, (0, vector.size - x.size)) + self.diagonal * vector
 
+    def shifted(self, shift: Array) -> Array:
+        return self.diagonal + shift * self.metric
+
     def compliance(self, shift: Array) -> Array:
         """The reciprocal of each slack's diagonal, or zero for a fixed slack."""
         n = self.jacobian.variables
-        stiffness = jnp.maximum(self.diagonal[n:] + shift, LEAST_SLACK_DIAGONAL)
+        stiffness = jnp.maximum(self.shifted(shift)[n:], LEAST_SLACK_DIAGONAL)
         return jnp.where(self.free[n:], 1.0 / stiffness, 0.0)
 
 
@@ -177,12 +183,12 @@ class KKT(NamedTuple):
 
     def times(self, vector: Array) -> Array:
         """The product with the shifted Hessian block."""
-        return self.system.times(vector) + self.shift * vector
+        return self.system.times(vector) + self.shift * self.system.metric * vector
 
     def natural_units(self) -> Array:
         """Per primal unknown, a length over which the matrix's entries are about one."""
         variables = self.equilibration.variable_scale
-        slacks = lax.rsqrt(jnp.maximum(self.system.diagonal[variables.size :] + self.shift, 1.0))
+        slacks = lax.rsqrt(jnp.maximum(self.system.shifted(self.shift)[variables.size :], 1.0))
         return jnp.where(self.system.free, join([variables, slacks]), 1.0)
 
     def solve(self, top: Array, bottom: Array, accurately: Any = False) -> tuple[Array, Array]:
@@ -243,9 +249,10 @@ class KKT(NamedTuple):
         n, right = matrix.variables, generic(matrix.diagonal)
         right = jnp.where(jnp.arange(right.size) >= n, right, 0.0)
         solution, residual = self._refined(matrix, right, UNSOLVED)
-        return (self.inertia.dependent > 0) | ~(
-            (residual <= UNSOLVED) & (error * largest(solution[:n]) <= 1)
-        )
+        given_way = self.system.row_diagonal * matrix.row_scale**2 * solution[n:]
+        residual = jnp.maximum(residual, largest(given_way))
+        solved = (residual <= UNSOLVED) & (error * largest(solution[:n]) <= 1)
+        return (self.inertia.dependent > 0) | ~solved
 
     def _refined(self, matrix: Saddle, right: Array, target: Array | float) -> tuple[Array, Array]:
         """A solution whose residual is at most `target` if it can be, and the last residual."""

@@ -28,6 +28,7 @@ PENALTY_DECAY = 0.5
 NEAR_FEASIBLE = 1e-2  # Negative curvature does harm farther out.
 CURVATURE_GAIN = 1.0  # What negative curvature must promise, as a multiple of the Newton step.
 LEAST_RADIUS = 1e-4
+VISIBLE = 1e4  # From a saddle, go far enough to gain this many times the rounding error.
 SHORT_STEP = 0.1  # After a shorter step, the multipliers are estimated afresh (section 3.3).
 
 
@@ -111,7 +112,8 @@ class GradientFlow(Method):
         firm = jnp.maximum(penalty, jnp.abs(energy) / jnp.maximum(overshoot**2, epsilon(step)))
         firm = jnp.where(context.restoring | bend.found, function.penalty, firm)
         search = search._replace(function=function._replace(penalty=firm))
-        radius = jnp.maximum(state.radius, jnp.where(context.stationary, 0.0, norm(step)))
+        visible = jnp.sqrt(VISIBLE * noise / jnp.where(bend.found, -bend.value, jnp.inf))
+        radius = jnp.maximum(state.radius, jnp.where(context.stationary, visible, norm(step)))
         first = jnp.where(bend.found, 1.0, full.fraction / 2)
         wanted = context.active & (bend.found | ~(full.accepted | context.stationary))
         trial = rarely(

@@ -124,3 +124,9 @@ def _as_array(side: Any, default: float, xp: Any) -> Any:
     if not jnp.issubdtype(array.dtype, jnp.number) or jnp.iscomplexobj(array):
         raise TypeError(f"its type is {array.dtype}")
     return array
+
+
+def usable(limits: Array) -> Array:
+    """`limits` without the invalid ones, so that a rejected instance reports a finite point."""
+    valid = (limits[0] <= limits[1]) & ~crossed(limits)
+    return jnp.where(valid[None, :], limits, np.array([[-np.inf], [np.inf]], limits.dtype))

@@ -6,24 +6,30 @@ The user's own unit is believed unless the problem speaks against it by a wide m
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.jaxutil.arrays import tiny
-from jaxip.linalg.vectors import largest
-from jaxip.model.standard import Form, Linearization, Scales
+from jaxip.jaxutil.arrays import epsilon, flag, tiny
+from jaxip.jaxutil.branches import rarely
+from jaxip.linalg.vectors import dot, largest
+from jaxip.model.standard import Form, Linearization, Model, Scales
 
 LARGE_VARIABLE, SMALL_VARIABLE = 100.0, 0.01
 STEEPEST_OBJECTIVE, FLATTEST_OBJECTIVE = 10.0, 1.0
 STEEPEST_ROW, FLATTEST_ROW = 100.0, 1e-2
 DRIFT = 1e3  # A scale has proved wrong once it is off by this factor.
+OFFSET = 1e3  # A variable whose range is this much smaller than its value gets an origin.
+PROBE = 0.1  # Of its value.
+SATURATED = 0.3  # Of the rise that the slope foretells.
+NO_MOVE = 16.0  # In units of rounding error.
 WIDEST = 0.25  # No scale passes this power of the largest number.
 
 
-def of_variables(x: Array, local: Linearization, form: Form) -> Array:
+def of_variables(x: Array, local: Linearization, model: Model, may_probe: Array) -> Array:
     """The unit of each variable, from the unscaled functions at the start `x`.
 
     It lies between the variable's value and its reach: the change in it that would leave its box,
-    or that would change its functions by as much as their own size.
+    or that would change its functions by as much as their own size. If that is
+    far less than its value, as for a timestamp, it is the unit.
     """
-    n, size = x.size, jnp.abs(x)
+    n, size, form = x.size, jnp.abs(x), model.form
     slopes = jnp.where(form.free[:n], _finite(jnp.abs(local.gradient[:n])), 0.0)
     box = jnp.max(jnp.abs(form.limits[:, :n]), axis=0)
     objective = jnp.maximum(_finite(jnp.abs(local.objective)), largest(slopes * size))
@@ -36,8 +42,38 @@ def of_variables(x: Array, local: Linearization, form: Form) -> Array:
     reach = jnp.where((size == 0) & ((by_objective == 0) | jnp.isfinite(box)), 0.0, reach)
     reach = jnp.where(reach > 0, reach, jnp.where(size > 0, size, 1.0))
     unit = jnp.maximum(size, jnp.minimum(jnp.minimum(reach, box), 1.0))
-    moderate = (unit >= SMALL_VARIABLE) & (unit <= LARGE_VARIABLE)
+    ranges = _ranges(x, local, model, may_probe)
+    unit = jnp.where(ranges < size / OFFSET, ranges, unit)
+    moderate = (unit >= SMALL_VARIABLE) & (unit <= LARGE_VARIABLE) & ~(ranges < size / OFFSET)
     return _power_of_two(jnp.where(moderate | ~form.free[:n], 1.0, unit))
+
+
+def origins(x: Array, units: Array) -> Array:
+    return jnp.where(units < jnp.abs(x) / OFFSET, x, 0.0)
+
+
+def _ranges(x: Array, local: Linearization, model: Model, may_probe: Array) -> Array:
+    """The width of each variable's box or, if less, of the feature of the objective that it is on.
+
+    `|f| / |∂f|` is also small beside any minimum of zero. But there the objective rises at least
+    linearly over a long move uphill, and not by orders of magnitude more.
+    """
+    lower, upper = model.form.limits[:, : x.size]
+    slopes, size = local.gradient[: x.size], jnp.abs(x)
+    reach = _ratio(jnp.abs(local.objective), jnp.abs(slopes))
+    narrow = (reach > NO_MOVE * epsilon(x) * size) & (reach < size / OFFSET) & (lower < upper)
+
+    def is_local() -> Array:
+        far = jnp.clip(x + jnp.where(narrow, jnp.sign(slopes) * PROBE * size, 0.0), lower, upper)
+        rise = (model.objective(far) - local.objective) / dot(slopes, far - x)
+        return (
+            (rise < SATURATED) | (rise > 1 / epsilon(x) ** 2) | jnp.isnan(rise) & jnp.any(far != x)
+        )
+
+    narrow &= rarely(may_probe & jnp.any(narrow), is_local, flag(False))
+    return jnp.minimum(
+        jnp.where(narrow, reach, jnp.inf), jnp.where(lower < upper, upper - lower, jnp.inf)
+    )
 
 
 def of_functions(local: Linearization, form: Form, units: Array) -> Scales:
@@ -48,7 +84,7 @@ def of_functions(local: Linearization, form: Form, units: Array) -> Scales:
         _moderate(objective, 0.0, FLATTEST_OBJECTIVE, STEEPEST_OBJECTIVE),
         units,
         _moderate(rows, values, FLATTEST_ROW, STEEPEST_ROW),
-        form.scales.nudges,
+        form.scales.offsets,
     )
 
 
@@ -81,6 +117,9 @@ def revised(x: Array, local: Linearization, form: Form, stiffness: Array) -> Sca
     old, free = form.scales, form.free[: x.size]
     size = jnp.maximum(jnp.abs(x) * old.variables, jnp.minimum(old.variables, 1.0))
     units = _unless_close(old.variables, jnp.where(free, _power_of_two(size), old.variables))
+    # A variable that has left its range has no origin any more.
+    left = free & (units > old.variables) & (old.offsets != 0)
+    units = jnp.where(left, _power_of_two(jnp.maximum(size, jnp.abs(old.offsets))), units)
     objective, rows = _slopes(local, form, units)
     curvature = largest(jnp.where(free, stiffness * units / old.variables, 0.0)) / old.objective
     values = _row_values(local, form) / old.rows
@@ -96,7 +135,7 @@ def revised(x: Array, local: Linearization, form: Form, stiffness: Array) -> Sca
         rescaled(old.objective, objective, curvature, STEEPEST_OBJECTIVE),
         units,
         rescaled(old.rows, rows, values, STEEPEST_ROW),
-        old.nudges,
+        jnp.where(left, 0.0, old.offsets),
     )
 
 

@@ -21,6 +21,7 @@ from jaxip.linalg.operators import DenseMatrix, Operator
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.sparse.solver import Analysed
 from jaxip.model import derivatives, terms
+from jaxip.model.limits import usable
 from jaxip.model.program import Parameters, Program, Traced
 
 OUTSIDE = 1e30  # Finite, so that restoration can weigh it by zero.
@@ -35,8 +36,8 @@ class Scales(NamedTuple):
     """Divides the variables."""
     rows: Array
     """Multiplies the rows."""
-    nudges: Array
-    """Added to the variables. It is zero, unless a fixed one sits on an infinite slope."""
+    offsets: Array
+    """Added to each variable: its origin or, if it is fixed on an infinite slope, a nudge."""
 
     def of_unknowns(self, size: int) -> Array:
         """The units of the variables, followed by those of as many slacks as make `size`."""
@@ -62,8 +63,9 @@ class Form(NamedTuple):
     @classmethod
     def scaled(cls, scales: Scales, limits: Array) -> "Form":
         """From limits in the user's units."""
-        units = scales.of_unknowns(limits.shape[1])
-        return cls(scales, units, limits / units[None, :], *_kinds(limits)).recalling(limits)
+        form = cls(scales, scales.of_unknowns(limits.shape[1]), limits, *_kinds(limits))
+        scaled = (limits - form.origin[None, :]) / form.units[None, :]
+        return form._replace(limits=scaled).recalling(limits)
 
     def recalling(self, limits: Array) -> "Form":
         """The same form, with all that follows from the user's `limits` taken from those again.
@@ -71,24 +73,24 @@ class Form(NamedTuple):
         They are constants as a rule, and a limit that is known to be missing costs no work.
         """
         free, bounded = _kinds(limits)
-        nudges = jnp.where(free[: self.scales.nudges.size], 0.0, self.scales.nudges)
-        return self._replace(
-            scales=self.scales._replace(nudges=nudges),
-            limits=jnp.where(jnp.isfinite(limits) & (limits != 0), self.limits, limits),
-            free=free,
-            bounded=bounded,
-        )
+        limits = jnp.where(jnp.isfinite(limits), self.limits, limits)
+        return self._replace(limits=limits, free=free, bounded=bounded)
 
-    def rescaled(self, scales: Scales) -> "Form":
-        """The same limits and kept rows, in other scales."""
-        units = scales.of_unknowns(self.units.size)
-        limits = jnp.where(
-            jnp.isfinite(self.limits), self.limits * (self.units / units)[None, :], self.limits
-        )
-        form = self._replace(scales=scales, units=units, limits=limits)
-        if self.refuge is None:
-            return form
-        return form._replace(refuge=self.refuge * self.scales.variables / scales.variables)
+    @property
+    def origin(self) -> Array:
+        """The user's value of each unknown at `w = 0`."""
+        offsets = self.scales.offsets
+        return jnp.where(self.free, jnp.pad(offsets, (0, self.free.size - offsets.size)), 0.0)
+
+    def magnitudes(self, primal: Array) -> Array:
+        """The scaled distances from the user's zero, on which rounding depends."""
+        return jnp.abs(primal + self.origin / self.units)
+
+    def scaled_point(self, x: Array) -> Array:
+        return (x - self.origin[: x.size]) / self.scales.variables
+
+    def user_point(self, x: Array) -> Array:
+        return x * self.scales.variables + self.origin[: x.size]
 
 
 def _kinds(limits: Array) -> tuple[Array, Array]:
@@ -130,7 +132,13 @@ class Model:
         return self.form.scales.objective * value
 
     def unscaled(self, x: Array) -> Array:
-        return self.form.scales.variables * x + self.form.scales.nudges
+        return self.form.scales.variables * x + self.form.scales.offsets
+
+    def rescaled(self, scales: Scales) -> "Model":
+        """The same limits and kept rows, in other scales."""
+        old, form = self.form, Form.scaled(scales, usable(self.program.limits(self.parameters)))
+        refuge = None if old.refuge is None else form.scaled_point(old.user_point(old.refuge))
+        return dataclasses.replace(self, form=form._replace(kept=old.kept, refuge=refuge))
 
     def keeps_rows(self, x: Array) -> Array:
         return jnp.all(self.inside_rows(x) | ~self.form.kept)

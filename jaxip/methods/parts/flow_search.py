@@ -42,7 +42,7 @@ class Search(NamedTuple):
         inside = primal_fraction(context.model.form, iterate, move, barrier.keep(iterate))
         # Along a direction without curvature, Newton's step can be of any length.
         far = stride(*map(context.model.variables, (iterate.primal, move))) / LONGEST_STRIDE
-        inside = jnp.where(far * inside > 1, 1 / far, inside)
+        inside = jnp.where((far * inside > 1) & ~context.stationary, 1 / far, inside)
         wanted = ARMIJO * jnp.minimum(inside * dot(gradient, move), 0.0) + self.allowance
         wanted = jnp.where(stride(iterate.primal, inside * move) < self.leap, jnp.inf, wanted)
 

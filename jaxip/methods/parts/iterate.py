@@ -93,9 +93,15 @@ def primal_fraction(form: Form, iterate: Iterate, step: Array, keep: Array | flo
     return longest_fraction(iterate.gaps, jnp.where(form.bounded, gap_change(step), 0.0), keep)
 
 
+def least_gaps(form: Form) -> Array:
+    """Those that keep a point off its limits after rounding."""
+    limits = jnp.abs(form.limits + (form.origin / form.units)[None, :])
+    return jnp.where(form.bounded, epsilon(limits) * limits + tiny(limits), 0.0)
+
+
 def displace(form: Form, iterate: Iterate, step: Array) -> tuple[Array, Array]:
     """The primal point and its gaps after `step`. Rounding never carries it onto a limit."""
-    margin = jnp.where(form.bounded, epsilon(step) * jnp.abs(form.limits) + tiny(step), 0.0)
+    margin = least_gaps(form)
     lower, upper = form.limits[0] + margin[0], form.limits[1] - margin[1]
     primal = jnp.clip(iterate.primal + step, lower, upper)
     measured, drift = distances(form, primal), GAP_DRIFT * epsilon(step) * jnp.abs(primal)[None, :]

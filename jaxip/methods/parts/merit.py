@@ -37,7 +37,7 @@ def noise(context: Context, iterate: Iterate) -> Array:
     """How much rounding alone can change a merit function."""
     local = context.local
     forces = jnp.abs(local.gradient) + jnp.sum(iterate.duals, axis=0)
-    size = jnp.abs(local.objective) + dot(forces, jnp.abs(iterate.primal))
+    size = jnp.abs(local.objective) + dot(forces, context.model.form.magnitudes(iterate.primal))
     return ROUNDING * epsilon(size) * size
 
 

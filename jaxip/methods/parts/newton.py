@@ -45,11 +45,17 @@ def stabilised_plan(context: Context, iterate: Iterate) -> Plan:
     That bounds the multipliers of rows that depend on each other, and keeps Newton's rate. But
     the step need not lower the violation, so no penalty can make it descend.
     """
-    softness = SOFTNESS * jnp.minimum(largest(context.local.residual), 1.0)
-    softness /= max(1.0, iterate.multipliers.size / FEW_ROWS) ** 4
-    softness /= jnp.maximum(1.0, largest(iterate.multipliers) / LARGE_MULTIPLIER)
+    give = softness(largest(context.local.residual), iterate.multipliers)
     usual = plan(context, iterate)
-    return usual._replace(row_diagonal=jnp.where(context.restoring, usual.row_diagonal, softness))
+    return usual._replace(row_diagonal=jnp.where(context.restoring, usual.row_diagonal, give))
+
+
+def softness(error: Array, multipliers: Array) -> Array:
+    """The diagonal of a row of unit size."""
+    share = SOFTNESS / max(1.0, multipliers.size / FEW_ROWS) ** 4
+    return (
+        share * jnp.minimum(error, 1.0) / jnp.maximum(1.0, largest(multipliers) / LARGE_MULTIPLIER)
+    )
 
 
 def direction(context: Context, kkt: KKT, iterate: Iterate, accurately: bool = False) -> Direction:

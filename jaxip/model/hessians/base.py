@@ -34,9 +34,10 @@ class Lagrangian(NamedTuple):
     def in_user_units(self) -> "Lagrangian":
         """The same function, of the variables as the user has them."""
         form = self.model.form
-        plain = form.rescaled(form.scales._replace(variables=jnp.ones_like(form.scales.variables)))
-        model = dataclasses.replace(self.model, form=plain)
-        return self._replace(model=model, primal=self.x * form.scales.variables)
+        plain = form.scales._replace(variables=jnp.ones_like(self.x))
+        return self._replace(
+            model=self.model.rescaled(plain), primal=self.x * form.scales.variables
+        )
 
     def hold(self, product: derivatives.Function, units: Array | float = 1.0) -> Operator:
         """The Hessian with this product per one of `units`, in the form that the solver wants."""

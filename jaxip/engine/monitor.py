@@ -1,0 +1,130 @@
+"""Keep the best point, say when to test one, and notice when progress has ended."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxip.engine.certificate import ACCEPTABLE
+from jaxip.engine.errors import Errors
+from jaxip.jaxutil.arrays import count, epsilon, scalar, select
+from jaxip.linalg.vectors import largest
+from jaxip.methods.parts.iterate import Iterate
+from jaxip.model.standard import Scales
+
+NEAR = 0.32  # From this power of the rounding error on, Newton's method needs one more step.
+TEST_AGAIN = 1e-3  # After a test that fails, the error must fall by this factor,
+TEST_PATIENCE = 5  # or stay as it is for this many iterations.
+ACCEPTABLE_PATIENCE = 12  # Iterations without halving the error.
+ASTRAY_PATIENCE = 100  # Likewise, while no point is acceptable. Each restart adds as many.
+STALL_PATIENCE = 8  # Iterations in a row that move nothing.
+NO_MOVE = 4.0  # In units of rounding error.
+SURELY = 4.0  # Times the uncertainty of the objective.
+LITTLE_GAIN = 1e-3
+
+
+class Record(NamedTuple):
+    """A point that a solve can return to, and how good it is."""
+
+    iterate: Iterate
+    scales: Scales
+    objective: Array
+    uncertainty: Array
+    infeasibility: Array
+    violation: Array
+    error: Array
+    """That of its certificate if it is acceptable, and else infinite."""
+
+    @classmethod
+    def of(cls, iterate: Iterate, scales: Scales, errors: Errors, error: Array) -> "Record":
+        measures = errors.infeasibility, largest(errors.violations / scales.rows), error
+        return cls(iterate, scales, errors.objective, errors.uncertainty, *measures)
+
+    def is_below(self, other: "Record | Errors", tol: Array) -> Array:
+        """Whether both are feasible and this is surely lower, as it is farther down a valley."""
+        feasible = jnp.maximum(self.infeasibility, other.infeasibility) <= ACCEPTABLE * tol
+        doubt = SURELY * (self.uncertainty + other.uncertainty)
+        return feasible & (self.objective < other.objective - doubt)
+
+    def is_better(self, other: "Record", tol: Array) -> Array:
+        """Acceptable beats feasible, which beats infeasible."""
+        feasible = jnp.maximum(self.infeasibility, other.infeasibility) <= ACCEPTABLE * tol
+        return jnp.where(
+            jnp.isfinite(jnp.minimum(self.error, other.error)),
+            self.error < other.error,
+            jnp.where(feasible, self.objective < other.objective, self.violation < other.violation),
+        )
+
+
+class Monitor(NamedTuple):
+    best: Record
+    target: Array
+    """The error at which to test a point."""
+    lowest_error: Array
+    last_objective: Array
+    idle: Array
+    """Iterations since the error last halved, or the best point improved in another way."""
+    still: Array
+    """Iterations in a row that moved nothing."""
+    restarts: Array
+
+    @classmethod
+    def at(cls, iterate: Iterate, scales: Scales, target: Array) -> "Monitor":
+        worst, zero = scalar(jnp.inf, iterate.primal), count(0)
+        none = Record(iterate, scales, worst, worst, worst, worst, worst)
+        return cls(none, target, worst, worst, zero, zero, zero)
+
+    def restarted(self, target: Array) -> "Monitor":
+        fresh = self.at(self.best.iterate, self.best.scales, target)
+        return fresh._replace(best=self.best, restarts=self.restarts + 1)
+
+    def wants_test(self, error: Array, tol: Array) -> Array:
+        lingers = (self.idle % TEST_PATIENCE == TEST_PATIENCE - 1) & (error <= near(tol))
+        return (error <= self.target) | lingers | ((self.still == 1) & (error**2 <= near(tol)))
+
+    def observe(self, new: Record, error: Array, tested: Array, tol: Array) -> "Monitor":
+        descended = new.is_below(self.best, tol)
+        better = descended | new.is_better(self.best, tol) & ~self.rules_out(new, tol)
+        advanced = descended | (better & ~self.is_acceptable) | (error < self.lowest_error / 2)
+        return self._replace(
+            best=select(better, new, self.best),
+            target=jnp.where(tested, jnp.minimum(self.target, TEST_AGAIN * error), self.target),
+            lowest_error=jnp.where(advanced, error, self.lowest_error),
+            last_objective=new.objective,
+            idle=count(jnp.where(advanced, 0, self.idle + 1)),
+        )
+
+    def after_step(self, before: Iterate, after: Iterate) -> "Monitor":
+        change = jnp.abs(after.primal - before.primal)
+        moving = jnp.any(change > NO_MOVE * epsilon(change) * jnp.abs(before.primal))
+        moving |= jnp.any(after.barrier < before.barrier / 2)
+        return self._replace(still=count(jnp.where(moving, 0, self.still + 1)))
+
+    def has_levelled(self, objective: Array) -> Array:
+        """Whether the last step did little for the objective."""
+        return jnp.abs(self.last_objective - objective) <= LITTLE_GAIN * jnp.abs(objective)
+
+    def rules_out(self, point: Record | Errors, tol: Array) -> Array:
+        """A restart is for a better point. What it finds higher up may be a mere plateau."""
+        return (self.restarts > 0) & self.best.is_below(point, tol)
+
+    @property
+    def is_acceptable(self) -> Array:
+        return jnp.isfinite(self.best.error)
+
+    @property
+    def has_ended(self) -> Array:
+        content = self.is_acceptable & (self.idle >= ACCEPTABLE_PATIENCE)
+        return content | (self.still >= STALL_PATIENCE)
+
+    def is_feasible(self, tol: Array) -> Array:
+        return self.best.infeasibility <= ACCEPTABLE * tol
+
+    def is_astray(self, tol: Array) -> Array:
+        """Whether the solve has long wandered off. Until its first dead end, restoration helps."""
+        lost = self.idle >= ASTRAY_PATIENCE * (1 + self.restarts)
+        return lost & (self.is_feasible(tol) | (self.restarts > 0))
+
+
+def near(tol: Array) -> Array:
+    return jnp.maximum(tol, epsilon(tol) ** NEAR)

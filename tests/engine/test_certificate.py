@@ -1,0 +1,137 @@
+"""What a success claims: in any unit and at any offset, at inflections, and on exact limits."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxip import GradientFlow, LeastSquares, Problem, Status, covariance, solve, solve_batch
+from tests.problems import (
+    BOWL,
+    HS71,
+    HS71_P,
+    HS71_START,
+    INF,
+    SUM,
+    close,
+    plane,
+    polynomial,
+    solve_plane,
+)
+
+FLOW = GradientFlow()
+STEPS = np.linspace(-4, 4, 41)
+NOISE = 0.02 * np.random.default_rng(0).normal(size=STEPS.size)
+
+
+def peak(v, times, data):
+    return v[0] * jnp.exp(-(((times - v[1]) / v[2]) ** 2) / 2) - data
+
+
+PEAK = LeastSquares(peak)
+PLAIN_PEAK = Problem(lambda *a: jnp.sum(peak(*a) ** 2), bounds=lambda t, _: ([0, t[0], 0], None))
+
+
+@pytest.mark.parametrize(
+    "centre, width", [(1.7e9, 0.05), (1550e-9, 1e-12), (550e-9, 1e-9), (2460000.5, 1e-3)]
+)
+def test_a_narrow_peak_far_from_zero(centre, width):
+    times, data = centre + width * STEPS, 2 * np.exp(-(STEPS**2) / 2) + NOISE
+    centred = solve(PEAK, np.array([1.5, 0.5, 1.3]), (times - centre) / width, data)
+    start, units = np.array([1.5, centre + width / 2, 1.3 * width]), np.array([1, width, width])
+    fit, plain = (solve(problem, start, times, data, method=FLOW) for problem in (PEAK, PLAIN_PEAK))
+    for solution in fit, plain:
+        assert solution.success and solution.second_order
+        close((solution.x - np.array([0, centre, 0])) / units, centred.x, 1e-5)
+    expected = np.diag(covariance(PEAK, centred, (times - centre) / width, data))
+    close(np.diag(covariance(PEAK, fit, times, data)) / units**2 / expected, 1, 1e-4)
+    assert solve(PEAK, fit, times, data).stats.iterations <= 3
+
+
+WAVE = Problem(lambda v, period: 30 + 10 * jnp.cos(2 * np.pi * v[0] / period) + (v[1] - 1) ** 2)
+
+
+@pytest.mark.parametrize("period", [1e-6, 1.0, 86400.0, 3.2e7, 1e10])
+def test_a_maximum_in_any_unit_is_left(period):
+    solution = solve(WAVE, np.array([0.0, 1]), period, method=FLOW)
+    assert solution.success and solution.second_order
+    close(solution.objective, 20)
+
+
+QUARTIC = Problem(lambda x, c: c[0] + c[1] * x**3 + x**4)
+
+
+@pytest.mark.parametrize("start", [-1.0, 0.0])
+@pytest.mark.parametrize("constant", [0.0, 5.0])
+def test_an_inflection_is_no_minimum(start, constant):
+    close(solve(QUARTIC, start, np.array([constant, -4])).x, 3)
+    flat = solve(QUARTIC, start, np.array([constant, 0]))
+    assert flat.success and flat.second_order and abs(flat.x) < 1e-4
+
+
+ATOMS = np.array([[2.0, 0, 2, 1, 1], [0, 2, 1, 1, 0]])
+MIXTURE = Problem(
+    lambda n, g: n @ (g + jnp.log(n / n.sum())),
+    eq=lambda n, g: ATOMS @ n - np.array([5, 2]),
+    bounds=(0, None),
+)
+
+
+def test_trace_amounts():
+    solution = solve(MIXTURE, np.full(5, 0.9), np.array([-16.0, -25, -96, -10, 52]), method=FLOW)
+    assert solution.success
+    np.testing.assert_allclose(solution.x, [0.5, 9.4e-58, 2, 6.0e-34, 9.8e-27], rtol=0.02)
+
+
+def test_a_sweep_of_trace_amounts():
+    energies = np.random.default_rng(0).uniform(-100, 60, (200, 5))
+    sweep = solve_batch(MIXTURE, np.full(5, 0.9), energies, in_axes=(None, 0), method=FLOW)
+    assert sweep.success.all()
+    potentials = energies + np.log(sweep.x / sweep.x.sum(1, keepdims=True))
+    close(potentials + sweep.multipliers.eq @ ATOMS, 0, 1e-4)
+
+
+def test_both_sides_of_a_pair_vanish():
+    problem = Problem(
+        lambda v, _: 2 * v[0] + v[1] - v[2],
+        ineq=lambda v, slopes: v[2] - slopes * v[:2],
+        complementary=lambda v, _: (v[0], v[1]),
+    )
+    for slopes in [7.0, 6], [4.0, 4], [30.0, 2]:
+        solution = solve(problem, np.ones(3), np.array(slopes), method=FLOW)
+        assert solution.success
+        close(solution.x, 0)
+
+
+def test_a_variable_at_a_limit_is_at_it():
+    solution = solve(HS71, HS71_START, HS71_P)
+    assert solution.x[0] == 1 and not solution.multipliers.lower[1:].any()
+    corner = solve_plane(
+        plane(BOWL + polynomial(x=-6, y=2), [(-INF, SUM, 9)], x=(-INF, 0.3), y=(0, INF))
+    )
+    assert corner.x.tolist() == [0.3, 0] and not corner.multipliers.ineq.any() and corner.regular
+
+
+def test_a_weakly_active_limit_is_met_and_is_not_regular():
+    solution = solve_plane(plane(BOWL, x=(0, INF)), (1, 1))
+    assert solution.status == Status.SUCCESS and not solution.regular
+    close(solution.x, 0, 1e-12)
+
+
+def test_a_float32_layer_has_the_right_gradients():
+    simplex = Problem(
+        lambda x, p: jnp.sum((x - p) ** 2) / 2, lambda x, p: x.sum() - 1, bounds=(0, None)
+    )
+    points = 0.3 * np.random.default_rng(0).normal(size=(2000, 10)).astype(np.float32)
+    weights, start = np.linspace(-1, 1, 10, dtype=np.float32), np.full(10, 0.1, np.float32)
+
+    def loss(point):
+        solution = solve(simplex, start, point)
+        return weights @ solution.x, solution
+
+    gradients, batch = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(points)
+    ordered = -np.sort(-points.astype(float))
+    inside = points > np.max((ordered.cumsum(1) - 1) / np.arange(1, 11), 1, keepdims=True)
+    exact = inside * (weights - (inside @ weights / inside.sum(1))[:, None])
+    assert batch.success.all() and batch.regular.mean() > 0.98
+    assert (abs(gradients - exact).max(1) > 0.1).mean() <= 0.005
