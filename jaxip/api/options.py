@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxip.engine.log import Logger
 from jaxip.engine.settings import MOST_ITERATIONS, Settings
 from jaxip.jaxutil.staging import is_eager
 from jaxip.linalg.saddle import LinearSolver
@@ -17,6 +16,7 @@ from jaxip.methods.protocol import Method
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.hessians.finite_difference import FiniteDifference
 from jaxip.model.hessians.quasi_newton import DenseUpdate
+from jaxip.report.log import Logger
 
 MOST_RECORDED = 10**6
 BACKENDS = ("native", "xla")

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.engine.settings import Settings
-from jaxip.jaxutil.arrays import epsilon, join, tiny
+from jaxip.engine.point import Point
+from jaxip.jaxutil.arrays import epsilon, join, scalar, select, tiny
 from jaxip.linalg.kkt import KKT, System
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import Iterate, distances, gap_change, inward, least_gaps
@@ -19,6 +19,7 @@ from jaxip.model.standard import Form, Linearization
 CANCELLING = 1e3  # Multipliers that outweigh the objective by more inflate the curvature.
 NO_FORCE = LOST = 0.5  # As powers of the rounding error.
 NEGLIGIBLE = 0.1  # Times `tol`: a relative dual or gap that counts as zero.
+LEAST_NEGLIGIBLE = 8.0  # In units of rounding error.
 CLEARLY = 0.375  # A limit is clearly active or inactive if `a / b` passes this power of `tol`.
 SINGULAR = 1e-3  # An active limit with a larger `b` is one at which the curvature grows.
 
@@ -36,9 +37,8 @@ class Yardsticks(NamedTuple):
     """Per variable, the largest change in its dual residual if one variable moves by its size."""
 
     @classmethod
-    def at(
-        cls, form: Form, local: Linearization, iterate: Iterate, curvatures: Array
-    ) -> "Yardsticks":
+    def at(cls, point: Point, curvatures: Array) -> "Yardsticks":
+        form, local, iterate = point.form, point.local, point.iterate
         jacobian, n = local.jacobian.inner, curvatures.size
         x, free = iterate.primal[:n], form.free[:n]
         size, slopes = sizes(x), jnp.where(free, jnp.abs(local.gradient[:n]), 0.0)
@@ -83,34 +83,35 @@ class ActiveSet(NamedTuple):
     """The active limits. Under smoothing there are none."""
 
     @classmethod
-    def at(
-        cls, form: Form, iterate: Iterate, gradient: Array, own: Yardsticks, settings: Settings
-    ) -> "ActiveSet":
+    def at(cls, point: Point, gradient: Array, curvatures: Array) -> "ActiveSet":
+        own, iterate = Yardsticks.at(point, curvatures), point.iterate
         a = jnp.clip(gap_change(gradient), 0.0, iterate.duals) / own.forces[None, :]
-        b = jnp.where(touches(form, iterate), 0.0, iterate.gaps) / own.lengths[None, :]
-        return cls(own, a, b, form.bounded & (a > b + _negligible(settings)) & ~settings.smoothed)
+        b = jnp.where(touches(point.form, iterate), 0.0, iterate.gaps) / own.lengths[None, :]
+        pinned = point.form.bounded & (a > b + _negligible(point.settings.tol))
+        return cls(own, a, b, pinned & ~point.settings.smoothed)
 
-    def free(self, form: Form) -> Array:
-        return form.free & ~jnp.any(self.pinned, axis=0)
+    @property
+    def shrinkage(self) -> Array:
+        """The share of an active limit's gap that Newton's step leaves: as a rule, none.
 
-    def softened(self, form: Form, iterate: Iterate, settings: Settings) -> tuple[Array, Array]:
+        Where the curvature grows like 1 / gap, as that of x log x does, the step is in log(gap).
+        """
+        return jnp.where(self.gaps > SINGULAR, jnp.exp(-self.duals / self.gaps), 0.0)
+
+    def softened(self, point: Point) -> tuple[Array, Array]:
         """Per limit, a gap and `z / gap` for derivatives: infinite or zero if that is clear."""
-        own, least, margin = self.yardsticks, _negligible(settings), settings.tol**CLEARLY
-        ratio = (self.duals + least) / (self.gaps + least)
-        held = form.bounded & (ratio >= 1 / margin)
-        weak = form.bounded & ~jnp.any(held, axis=0)[None, :] & (ratio > margin)
-        stiffness = jnp.where(weak, ratio * (own.forces / own.lengths)[None, :], 0.0)
-        gaps = jnp.where(weak, (self.gaps + least) * own.lengths[None, :], 1.0)
-        return (
-            jnp.where(settings.smoothed, iterate.gaps, gaps),
-            jnp.where(
-                settings.smoothed, iterate.duals / iterate.gaps, jnp.where(held, jnp.inf, stiffness)
-            ),
-        )
+        own, tol, iterate = self.yardsticks, point.settings.tol, point.iterate
+        a, b = self.duals + _negligible(tol), self.gaps + _negligible(tol)
+        held = point.form.bounded & (a * tol**CLEARLY >= b)
+        weak = point.form.bounded & ~jnp.any(held, axis=0)[None, :] & (a > b * tol**CLEARLY)
+        gaps = jnp.where(weak, b * own.lengths[None, :], 1.0)
+        stiffness = jnp.where(held, jnp.inf, jnp.where(weak, a * own.forces[None, :] / gaps, 0.0))
+        central = iterate.gaps, iterate.duals / iterate.gaps
+        return select(point.settings.smoothed, central, (gaps, stiffness))
 
 
-def _negligible(settings: Settings) -> Array:
-    return jnp.maximum(NEGLIGIBLE * settings.tol, 8 * epsilon(settings.tol))
+def _negligible(tol: Array) -> Array:
+    return jnp.maximum(NEGLIGIBLE * tol, LEAST_NEGLIGIBLE * epsilon(tol))
 
 
 def touches(form: Form, iterate: Iterate) -> Array:
@@ -123,71 +124,48 @@ class Newton(NamedTuple):
 
     primal: Array
     multipliers: Array
+    """The new ones."""
     residual: Array
     """The dual residual that it removes."""
 
 
-def newton(
-    form: Form,
-    local: Linearization,
-    iterate: Iterate,
-    active: ActiveSet,
-    kkt: KKT,
-    noise: Array,
-    smoothed: Array,
-) -> Newton:
-    """A residual within its `noise`, which is per variable and row, counts as zero."""
-    n, free = local.jacobian.variables, kkt.system.free
+def newton(point: Point, active: ActiveSet, kkt: KKT, noise: Array, row_noise: Array) -> Newton:
+    """A residual within the `noise` of its variable or row counts as zero."""
+    local, iterate, smoothed = point.local, point.iterate, point.settings.smoothed
+    n, free = noise.size, kkt.system.free
     inactive = local.jacobian.on_rows(free[n:]) & ~smoothed
     multipliers = jnp.where(inactive, 0.0, iterate.multipliers)
-    residual = local.lagrangian_gradient(multipliers) - jnp.where(
-        smoothed, inward(iterate.duals), 0.0
-    )
-    residual = jnp.where(
-        free & (jnp.abs(residual) > jnp.pad(noise[:n], (0, free.size - n))), residual, 0.0
-    )
-    # Where the curvature grows like 1 / gap, as that of x log x does, this is Newton's step in
-    # log(gap). Elsewhere it ends on the limit.
-    left = jnp.where(active.gaps > SINGULAR, jnp.exp(-active.duals / active.gaps), 0.0)
-    closing = jnp.where(active.pinned & ~touches(form, iterate), iterate.gaps * (1 - left), 0.0)
-    moves = -inward(closing)
-    top, bottom = residual + kkt.system.times(moves), local.residual + local.jacobian.times(moves)
-    bottom = jnp.where(jnp.abs(bottom) > noise[n:], bottom, 0.0)
-    step, change = kkt.solve(-jnp.where(free, top, 0.0), -bottom, accurately=True)
-    return Newton(
-        jnp.where(free, step, moves), jnp.where(inactive, 0.0, multipliers + change), residual
-    )
+    duals = jnp.where(smoothed, inward(iterate.duals), 0.0)
+    residual = jnp.where(free, local.lagrangian_gradient(multipliers) - duals, 0.0)
+    residual = jnp.where(jnp.abs(residual) > jnp.pad(noise, (0, free.size - n)), residual, 0.0)
+    closing = active.pinned & ~touches(point.form, iterate)
+    moves = -inward(jnp.where(closing, iterate.gaps * (1 - active.shrinkage), 0.0))
+    top = jnp.where(free, residual + kkt.system.times(moves), 0.0)
+    bottom = local.residual + local.jacobian.times(moves)
+    step, change = kkt.solve(-top, -jnp.where(jnp.abs(bottom) > row_noise, bottom, 0.0), True)
+    multipliers = jnp.where(inactive, 0.0, multipliers + change)
+    return Newton(jnp.where(free, step, moves), multipliers, residual)
 
 
-def polished(form: Form, iterate: Iterate, active: ActiveSet, step: Newton) -> Iterate:
+def polished(point: Point, active: ActiveSet, step: Newton) -> Iterate:
     """The iterate after `step`. It may lie on its limits, and has no barrier."""
-    left = jnp.where(
-        active.gaps > SINGULAR, iterate.gaps * jnp.exp(-active.duals / active.gaps), 0.0
-    )
-    # One that is already on its limit stays where it is, which may be a rounding error inside.
-    near = form.limits + gap_change(jnp.ones_like(iterate.primal)) * left
-    near = jnp.where(
-        touches(form, iterate) & (distances(form, iterate.primal) < tiny(left) * 2),
-        iterate.primal[None, :],
-        near,
-    )
+    form, iterate, least = point.form, point.iterate, tiny(step.primal)
+    ends = form.limits + gap_change(jnp.ones_like(step.primal)) * iterate.gaps * active.shrinkage
+    # One that has retreated from an infinite slope stays there.
+    ends = jnp.where(distances(form, iterate.primal) < 2 * least, iterate.primal[None, :], ends)
     primal = jnp.clip(iterate.primal + step.primal, *form.limits)
-    primal = jnp.where(active.pinned[0], near[0], jnp.where(active.pinned[1], near[1], primal))
-    return Iterate(
-        primal,
-        jnp.maximum(distances(form, primal), tiny(primal)),
-        step.multipliers,
-        jnp.where(active.pinned, jnp.maximum(iterate.duals, tiny(primal)), 0.0),
-        jnp.where(form.bounded, epsilon(primal) ** 2, 0.0).astype(primal.dtype),
-    )
+    primal = jnp.where(active.pinned[0], ends[0], jnp.where(active.pinned[1], ends[1], primal))
+    duals = jnp.where(active.pinned, iterate.duals, 0.0)
+    barrier = jnp.where(form.bounded, scalar(epsilon(primal) ** 2, primal), 0.0)
+    gaps = jnp.maximum(distances(form, primal), least)
+    return Iterate(primal, gaps, step.multipliers, duals, barrier)
 
 
 def balanced(form: Form, local: Linearization, iterate: Iterate) -> Iterate:
     """A polished iterate, with the duals that its active and touching limits must have here."""
     needed = jnp.maximum(gap_change(local.lagrangian_gradient(iterate.multipliers)), 0.0)
-    return iterate._replace(
-        duals=jnp.where(touches(form, iterate) | (iterate.duals > 0), needed, 0.0)
-    )
+    holding = touches(form, iterate) | (iterate.duals > 0)
+    return iterate._replace(duals=jnp.where(holding, needed, 0.0))
 
 
 def lost_rows(form: Form, system: System) -> Array:

@@ -10,17 +10,18 @@ from jax import Array
 
 from jaxip.engine import active_set
 from jaxip.engine.active_set import ActiveSet, Newton, sizes
-from jaxip.engine.errors import ROUNDING, Errors
-from jaxip.engine.settings import Settings
-from jaxip.jaxutil.arrays import count, epsilon, flag, join, scalar, tiny
+from jaxip.engine.point import ROUNDING, Point
+from jaxip.jaxutil.arrays import count, epsilon, flag, join, scalar, select, stack, tiny
 from jaxip.jaxutil.branches import rarely
 from jaxip.jaxutil.loops import repeat
 from jaxip.linalg.kkt import KKT, System
 from jaxip.linalg.vectors import dot, first_largest, generic, largest
-from jaxip.methods.parts.iterate import Iterate, evaluate, gap_change, inward
+from jaxip.methods.parts.iterate import Iterate, evaluate, gap_change
 from jaxip.model.hessians.base import Exact, Hessian
-from jaxip.model.standard import Form, Linearization, Model
+from jaxip.model.standard import Form
+from jaxip.status import Status
 
+NONE = -1  # In place of a status.
 ACCEPTABLE = 100.0  # Times `tol`.
 CANCELLATION = 0.1  # A sum is never known better than to this many rounding errors of its terms.
 LOOSE = 256.0  # Times the bounds on rounding, which leave out the number of terms.
@@ -31,16 +32,7 @@ INDEPENDENT = 100.0  # Rows must be farther from dependent than this many times 
 LARGE = 1e3  # Multipliers this many times the gradient may be growing without limit.
 RUNAWAY = 0.5  # Multipliers beyond this power of the rounding error have no limit.
 PROBE = 0.25  # A move relative to the variables' sizes, likewise.
-
-
-class Candidate(NamedTuple):
-    """A point with its derivatives."""
-
-    model: Model
-    local: Linearization
-    iterate: Iterate
-    errors: Errors
-    active: ActiveSet
+PROBES = 2
 
 
 class Certificate(NamedTuple):
@@ -61,111 +53,164 @@ class Certificate(NamedTuple):
 
     @classmethod
     def none(cls, iterate: Iterate) -> "Certificate":
-        worst, no, zeros = (
-            scalar(jnp.inf, iterate.primal),
-            flag(False),
-            jnp.zeros_like(iterate.primal),
-        )
+        zeros, no = jnp.zeros_like(iterate.primal), flag(False)
         step = Newton(zeros, jnp.zeros_like(iterate.multipliers), zeros)
+        worst = scalar(jnp.inf, zeros)
         return cls(worst, worst, worst, no, no, flag(True), step, zeros, count(0))
 
+    def status(self, tol: Array) -> Array:
+        """`SUCCESS`, `ACCEPTABLE` or `NONE`."""
+        lesser = jnp.where(self.beyond_rounding <= ACCEPTABLE * tol, count(Status.ACCEPTABLE), NONE)
+        return jnp.where(self.error <= tol, count(Status.SUCCESS), lesser)
 
-def certify(point: Candidate, kkt: KKT, source: Hessian, settings: Settings) -> Certificate:
+
+def certify(point: Point, active: ActiveSet, kkt: KKT, source: Hessian) -> Certificate:
     """`kkt` has the active limits as equations, and the shift of `allowance` if it needs one."""
-    model, local, iterate, errors, active = point
-    form, own, n = model.form, active.yardsticks, model.program.variables
-    eps, magnitudes = epsilon(errors.kkt), form.magnitudes(iterate.primal)[:n]
-    size, value = sizes(iterate.primal[:n]), jnp.abs(local.objective)
-    # A learnt curvature may be far too large, so it explains no error.
-    curvatures = jnp.zeros_like(size) if source.learns else own.curvatures
-    noise = ROUNDING * eps * jnp.maximum(own.terms, jnp.minimum(curvatures, value / size))
+    local, iterate, acceptable = point.local, point.iterate, ACCEPTABLE * point.settings.tol
+    rounding = Rounding.at(point, active, source)
     dual, allowed = _dual_residual(point)
-    rest = jnp.maximum(errors.infeasibility, _complementarity(point, settings))
+    rest = jnp.maximum(point.infeasibility, _complementarity(point, active))
     # Multipliers that have no limit lag behind each step. So every other one moves only them.
-    gradient = jnp.maximum(1.0, largest(local.gradient))
-    lagging = (largest(iterate.multipliers) > LARGE * gradient) & (largest(dual / allowed) > rest)
-    negligible = join([noise, jnp.where(lagging, jnp.inf, errors.row_noise / ROUNDING)])
-    step = active_set.newton(form, local, iterate, active, kkt, negligible, settings.smoothed)
+    growth = largest(iterate.multipliers) / jnp.maximum(1.0, largest(local.gradient))
+    lagging = (growth > LARGE) & (largest(dual / allowed) > rest)
+    row_noise = jnp.where(lagging, jnp.inf, point.row_noise / ROUNDING)
+    step = active_set.newton(point, active, kkt, rounding.of_terms, row_noise)
+    d, residual = map(point.model.variables, (step.primal, step.residual))
+    move, futile = _move(point, active, rounding, d, residual)
+    by_value = point.violations / jnp.maximum(point.form.scales.rows, jnp.abs(local.rows))
+    strict = largest(stack([largest(dual / allowed), rest, move]))
+    strict = jnp.maximum(strict, point.settings.row_weight * largest(by_value))
 
-    # Without units: Newton's step moves no variable whose terms do not cancel.
-    d, residual = step.primal[:n], step.residual[:n]
-    moves = jnp.where(jnp.abs(d) > ULPS * eps * magnitudes, jnp.abs(d) / own.lengths[:n], 0.0)
-    moves = jnp.fmin(moves, jnp.abs(residual) / own.terms)
-    if model.program.residuals is None:  # At a singular minimum, the gain vanishes long before d.
-        work = jnp.minimum((own.lengths * own.forces)[:n], jnp.minimum(1.0, form.scales.objective))
-        moves = jnp.fmin(moves, jnp.sqrt(jnp.abs(residual * d) / work))
-    move = largest(moves)
-    blur = (ROUNDING * eps) ** 2 * dot(curvatures / size, magnitudes**2)
-    futile = jnp.abs(dot(residual, d)) <= ROUNDING * eps * value + LOOSE * blur
-
-    # In the user's units: the dual residual, the rows and the products of duals and gaps.
-    last_bits = jnp.clip(d, -ULPS * eps * magnitudes, ULPS * eps * magnitudes)
-    rounded = jnp.abs(dual + (0.0 if source.learns else kkt.system.hessian.times(last_bits)))
-    dual = jnp.maximum(jnp.abs(dual), CANCELLATION * eps * _largest_terms(point))
-    dual = jnp.where(form.free[:n], dual, 0.0)
-    explained = jnp.minimum(dual, rounded) <= jnp.maximum(
-        LOOSE * noise, ACCEPTABLE * settings.tol * allowed
+    # Rounding explains a dual residual if it is lost in its terms, if x's last bits would mend it,
+    # or if no step can gain and the objective is zero or a sum of squares.
+    last_bits = jnp.clip(d, -rounding.of_x, rounding.of_x)
+    mended = jnp.abs(point.dual_residual[: d.size] + kkt.system.hessian.times(last_bits))
+    is_fit = (point.model.program.residuals is not None) & (kkt.shift == 0)
+    vanishes = futile & (is_fit | (jnp.abs(local.objective) <= rounding.of_zero))
+    explained = jnp.minimum(dual, mended) <= jnp.maximum(
+        LOOSE * rounding.of_terms, acceptable * allowed
     )
-    is_fit = (model.program.residuals is not None) & (kkt.shift == 0)
-    explained |= futile & (is_fit | (value <= LOOSE * blur)) & (not source.learns)
-    explained &= dual <= LOOSE * ROUNDING * eps * jnp.maximum(
-        own.terms, curvatures * sizes(magnitudes) / size
-    )
-    by_value = errors.violations / jnp.maximum(form.scales.rows, jnp.abs(local.rows))
+    explained = (explained | vanishes) & (dual <= LOOSE * rounding.of_gradient)
     first_order = jnp.maximum(rest, largest(jnp.where(explained, 0.0, dual / allowed)))
-    loose = jnp.maximum(first_order, jnp.where(futile, 0.0, move))
-    strict = jnp.maximum(largest(dual / allowed), settings.row_weight * largest(by_value))
-    strict = jnp.maximum(strict, jnp.maximum(rest, move))
+    loose = jnp.maximum(first_order, jnp.where(futile, CANCELLATION * epsilon(d), move))
 
-    def closer_look() -> tuple[Array, ...]:
-        excused = largest(dual / allowed) > ACCEPTABLE * settings.tol
-        worst = jnp.pad(
-            first_largest(dual / allowed).astype(d.dtype), (0, model.program.inequalities)
+    def closer_look() -> tuple[Array, Array, Array, Array]:
+        excused, worst = largest(dual / allowed) > acceptable, first_largest(dual / allowed)
+        direction = select(excused, worst.astype(d.dtype), select(largest(d) > 0, d, generic(d)))
+        blur = jnp.where(
+            excused, 0.0, dot(rounding.of_gradient, rounding.of_x) / (ULPS * epsilon(d))
         )
-        direction = jnp.where(
-            excused, worst, jnp.where(largest(d) > 0, step.primal, generic(step.primal))
-        )
-        rounding = (
-            ROUNDING
-            * eps
-            * (value + jnp.where(excused, 0.0, dot(curvatures / size, magnitudes**2)))
-        )
-        lower = _probe(point, kkt.system, jnp.where(kkt.system.free, direction, 0.0), rounding)
-        return lower, *_regularity(point, kkt, isinstance(source, Exact), settings), count(2)
+        lower = _probe(point, kkt.system, direction, blur)
+        return lower, *_regularity(point, active, kkt, isinstance(source, Exact)), count(PROBES)
 
-    blank = Certificate.none(iterate)
-    passes, unseen = (
-        loose <= ACCEPTABLE * settings.tol,
-        (blank.lower, blank.regular, blank.complete, count(0)),
-    )
-    lower, regular, complete, evaluations = rarely(passes, closer_look, unseen)
-    refuted = (largest(lower) > 0) & (strict > ACCEPTABLE * settings.tol)
-    minimum = is_convex(form, kkt) | source.learns
-    minimum &= (largest(lower) == 0) & (largest(iterate.multipliers) <= gradient / eps**RUNAWAY)
-    return Certificate(
-        strict,
-        jnp.where(refuted, strict, loose),
-        first_order,
-        minimum & (not source.learns),
-        minimum & regular,
-        complete,
-        step,
-        lower,
-        evaluations,
-    )
+    unseen = jnp.zeros_like(step.primal), flag(False), flag(True), count(0)
+    lower, regular, complete, evaluations = rarely(loose <= acceptable, closer_look, unseen)
+    loose = jnp.where((largest(lower) > 0) & (strict > acceptable), strict, loose)
+    minimum = (largest(lower) == 0) & (growth <= epsilon(d) ** -RUNAWAY)
+    minimum &= is_convex(point.form, kkt) | source.learns
+    claims = minimum & (not source.learns), minimum & regular
+    return Certificate(strict, loose, first_order, *claims, complete, step, lower, evaluations)
+
+
+class Rounding(NamedTuple):
+    """Bounds on rounding errors, per variable but for the last."""
+
+    of_x: Array
+    of_terms: Array
+    """In the dual residual, from adding its terms up."""
+    of_gradient: Array
+    """The same, with the change that rounding x makes."""
+    of_zero: Array
+    """The objective that rounding x leaves of a minimum of zero."""
+
+    @classmethod
+    def at(cls, point: Point, active: ActiveSet, source: Hessian) -> "Rounding":
+        own, x = active.yardsticks, point.model.variables(point.iterate.primal)
+        magnitudes, unit = (
+            point.form.magnitudes(point.iterate.primal)[: x.size],
+            ROUNDING * epsilon(x),
+        )
+        # A learnt curvature may be far too large, so it explains no error.
+        curvatures = jnp.zeros_like(x) if source.learns else own.curvatures / sizes(x)
+        hidden = jnp.minimum(curvatures * sizes(x), jnp.abs(point.local.objective) / sizes(x))
+        return cls(
+            ULPS * epsilon(x) * magnitudes,
+            unit * jnp.maximum(own.terms, hidden),
+            unit * jnp.maximum(own.terms, curvatures * sizes(magnitudes)),
+            LOOSE * unit**2 * dot(curvatures, magnitudes**2),
+        )
+
+
+def _move(
+    point: Point, active: ActiveSet, rounding: Rounding, d: Array, residual: Array
+) -> tuple[Array, Array]:
+    """The error that Newton's step `d` shows, and whether rounding hides its gain."""
+    own, lengths = active.yardsticks, active.yardsticks.lengths[: d.size]
+    moves = jnp.where(jnp.abs(d) > rounding.of_x, jnp.abs(d) / lengths, 0.0)
+    moves = jnp.fmin(moves, jnp.abs(residual) / own.terms)
+    if point.model.program.residuals is None:  # At a singular minimum, the gain vanishes before d.
+        unit = jnp.minimum(1.0, point.form.scales.objective)
+        work = jnp.minimum(lengths * own.forces[: d.size], unit)
+        moves = jnp.fmin(moves, jnp.sqrt(jnp.abs(residual * d) / work))
+    hidden = ROUNDING * epsilon(d) * jnp.abs(point.local.objective) + rounding.of_zero
+    return largest(moves), jnp.abs(dot(residual, d)) <= hidden
+
+
+def _dual_residual(point: Point) -> tuple[Array, Array]:
+    """Per variable, its size and its yardstick: its largest term, held between 1 and ‖∇f‖∞."""
+    local, iterate, n = point.local, point.iterate, point.model.program.variables
+    terms = local.jacobian.inner.column_sizes(jnp.abs(iterate.multipliers))
+    terms = jnp.maximum(terms, jnp.max(iterate.duals[:, :n], axis=0))
+    terms = jnp.where(point.form.free[:n], jnp.maximum(terms, jnp.abs(local.gradient[:n])), 0.0)
+    size = jnp.maximum(jnp.abs(point.dual_residual[:n]), CANCELLATION * epsilon(terms) * terms)
+    return size, jnp.clip(terms, point.user_force, point.user_force * point.steepest)
+
+
+def products(point: Point) -> Array:
+    """The largest dual times its gap. A far limit counts as being only its value away."""
+    form, local, iterate, n = point.form, point.local, point.iterate, point.model.program.variables
+    duals = join([iterate.duals[:, :n], jnp.maximum(gap_change(-iterate.multipliers), 0.0)], axis=1)
+    gaps = jnp.where(active_set.touches(form, iterate), 0.0, iterate.gaps)
+    values = jnp.abs(join([form.magnitudes(iterate.primal)[:n], local.rows]))
+    values = jnp.maximum(join([1 / form.scales.variables, form.scales.rows]), values)
+    gaps = jnp.minimum(join([gaps[:, :n], point.row_gaps], axis=1), values[None, :])
+    limited = join([form.free[:n], local.jacobian.on_rows(form.free[n:])])
+    found = largest(jnp.where(limited[None, :], duals * gaps, 0.0))
+    if point.settings.smoothing is not None:
+        found = jnp.where(point.settings.smoothed, largest(_off_path(point)[0]), found)
+    return found / form.scales.objective
+
+
+def _complementarity(point: Point, active: ActiveSet) -> Array:
+    own = active.yardsticks
+    duals = jnp.minimum(point.iterate.duals / own.forces[None, :], 1.0)
+    relative = largest(duals * jnp.minimum(active.gaps, 1.0))
+    if point.settings.smoothing is not None:
+        missed, level = _off_path(point)
+        shares = missed / jnp.maximum(own.lengths * own.forces, level)
+        relative = jnp.where(point.settings.smoothed, largest(shares), relative)
+    return jnp.maximum(relative, products(point) / point.steepest)
+
+
+def _off_path(point: Point) -> tuple[Array, Array]:
+    """Per unknown, the largest error in the central path's equations; and that path's barrier."""
+    iterate, program = point.iterate, point.model.program
+    n, level = program.variables, point.settings.smoothing * point.form.scales.objective
+    missed = jnp.abs(jnp.where(point.form.bounded, iterate.gaps * iterate.duals - level, 0.0))
+    rows = jnp.abs(point.local.residual[program.equalities :])
+    slacks = jnp.pad(jnp.maximum(jnp.abs(point.dual_residual[n:]), rows), (n, 0))
+    return jnp.maximum(jnp.max(missed, axis=0), slacks), level
 
 
 def allowance(form: Form, system: System) -> tuple[Array, Array]:
     """The shift with which the Hessian still counts as convex, and each unknown's share of it."""
-    n, unit = system.jacobian.variables, _flat(form, system.free) / FLAT
-    holding = ~system.jacobian.on_rows(system.free[n:])
+    n, flat = system.jacobian.variables, _flat(form, system.free)
+    holding = (~system.jacobian.on_rows(system.free[n:])).astype(flat.dtype)
     curvatures = system.hessian.column_sizes()
-    entries = jnp.maximum(
-        curvatures, system.jacobian.inner.column_sizes(holding.astype(unit.dtype))
-    )
-    shares = jnp.where(entries > tiny(unit), jnp.minimum(entries / unit, 1.0), 1.0)
-    shares += HESSIAN_ROUNDING * epsilon(unit) * curvatures / (FLAT * unit)
-    return FLAT * unit, jnp.pad(jnp.where(system.free[:n], shares, 0.0), (0, system.free.size - n))
+    entries = jnp.maximum(curvatures, system.jacobian.inner.column_sizes(holding))
+    shares = jnp.where(entries > tiny(flat), jnp.minimum(FLAT * entries / flat, 1.0), 1.0)
+    shares += HESSIAN_ROUNDING * epsilon(flat) * curvatures / flat
+    return flat, jnp.pad(jnp.where(system.free[:n], shares, 0.0), (0, system.free.size - n))
 
 
 def is_convex(form: Form, kkt: KKT) -> Array:
@@ -179,96 +224,34 @@ def _flat(form: Form, free: Array) -> Array:
     return FLAT * jnp.minimum(1.0, form.scales.objective * least**2)
 
 
-def _largest_terms(point: Candidate) -> Array:
-    local, iterate, n = point.local, point.iterate, point.model.program.variables
-    of_rows = local.jacobian.inner.column_sizes(jnp.abs(iterate.multipliers))
-    of_limits = jnp.max(iterate.duals[:, :n], axis=0)
-    return jnp.maximum(jnp.abs(local.gradient[:n]), jnp.maximum(of_rows, of_limits))
-
-
-def _dual_residual(point: Candidate) -> tuple[Array, Array]:
-    """Per variable, it and its yardstick: its largest term, held between 1 and ‖∇f‖∞."""
-    form, n = point.model.form, point.model.program.variables
-    one = form.scales.objective * form.scales.variables
-    residual = jnp.where(form.free, point.errors.gradient - inward(point.iterate.duals), 0.0)
-    return residual[:n], jnp.clip(_largest_terms(point), one, one * point.errors.steepest)
-
-
-def products(point: Candidate, smoothing: Array | None) -> Array:
-    """Per variable and row, a dual times its gap. A far limit counts as being its value away."""
-    model, local, iterate, errors, _ = point
-    form, scales, n = model.form, model.form.scales, model.program.variables
-    duals = join([iterate.duals[:, :n], jnp.maximum(gap_change(-iterate.multipliers), 0.0)], axis=1)
-    gaps = join(
-        [jnp.where(active_set.touches(form, iterate), 0.0, iterate.gaps)[:, :n], errors.row_gaps],
-        axis=1,
-    )
-    values = jnp.abs(join([form.magnitudes(iterate.primal)[:n], local.rows]))
-    values = jnp.maximum(join([1 / scales.variables, scales.rows]), values)
-    limited = join([form.free[:n], local.jacobian.on_rows(form.free[n:])])
-    found = largest(
-        jnp.where(limited, jnp.max(duals * jnp.minimum(gaps, values[None, :]), axis=0), 0.0)
-    )
-    if smoothing is None:
-        return found
-    return jnp.where(smoothing > 0, largest(_off_path(point, smoothing * scales.objective)), found)
-
-
-def _complementarity(point: Candidate, settings: Settings) -> Array:
-    form, active, own = point.model.form, point.active, point.active.yardsticks
-    relative = jnp.minimum(point.iterate.duals / own.forces[None, :], 1.0) * jnp.minimum(
-        active.gaps, 1.0
-    )
-    relative = largest(jnp.where(form.bounded, relative, 0.0))
-    if settings.smoothing is not None:
-        level = settings.smoothing * form.scales.objective
-        shares = _off_path(point, level) / jnp.maximum(own.lengths * own.forces, level)
-        relative = jnp.where(settings.smoothed, largest(shares), relative)
-    absolute = products(point, settings.smoothing) / form.scales.objective
-    return jnp.maximum(relative, absolute / point.errors.steepest)
-
-
-def _off_path(point: Candidate, barrier: Array) -> Array:
-    """Per unknown, the largest error in the central path's equations for limits and slacks."""
-    model, local, iterate, errors, _ = point
-    form, n = model.form, model.program.variables
-    missed = jnp.where(form.bounded, iterate.gaps * iterate.duals - barrier, 0.0)
-    slacks = jnp.maximum(
-        jnp.abs(jnp.where(form.free, errors.gradient - inward(iterate.duals), 0.0)[n:]),
-        jnp.abs(local.residual[model.program.equalities :]),
-    )
-    return jnp.maximum(jnp.max(jnp.abs(missed), axis=0), jnp.pad(slacks, (n, 0)))
-
-
-def _regularity(point: Candidate, kkt: KKT, exact: bool, settings: Settings) -> tuple[Array, Array]:
+def _regularity(point: Point, active: ActiveSet, kkt: KKT, exact: bool) -> tuple[Array, Array]:
     """Whether the solution has a derivative, and whether the patterns hold every entry."""
-    model, system, errors = point.model, kkt.system, point.errors
-    _, stiffness = point.active.softened(model.form, point.iterate, settings)
-    weak = jnp.any((stiffness > 0) & jnp.isfinite(stiffness)) & ~settings.smoothed
-    error = INDEPENDENT * jnp.maximum(errors.infeasibility, epsilon(stiffness))
-    singular = jnp.any(active_set.lost_rows(model.form, system)) | kkt.singular(error)
-    complete = model.solver.holds_all(system.jacobian.inner)
-    complete &= model.solver.holds_all(system.hessian) if exact else True
+    solver, system, stiffness = point.model.solver, kkt.system, active.softened(point)[1]
+    weak = jnp.any((stiffness > 0) & jnp.isfinite(stiffness)) & ~point.settings.smoothed
+    error = INDEPENDENT * jnp.maximum(point.infeasibility, epsilon(stiffness))
+    singular = jnp.any(active_set.lost_rows(point.form, system)) | kkt.singular(error)
+    complete = solver.holds_all(system.jacobian.inner)
+    complete &= solver.holds_all(system.hessian) if exact else True
     return kkt.inertia.convex & ~(singular | weak), complete
 
 
-def _probe(point: Candidate, system: System, direction: Array, rounding: Array) -> Array:
+def _probe(point: Point, system: System, direction: Array, blur: Array) -> Array:
     """A short move to either side that gains more than twice what the quadratic model says, or 0.
 
     That happens at an inflection, and beside a kink whose curvature passed for rounding.
     """
-    model, local, iterate, errors, _ = point
-    length = largest(model.variables(direction / sizes(iterate.primal)))
-    move = epsilon(direction) ** PROBE * direction / jnp.maximum(length, tiny(length))
-    rounding += ROUNDING * errors.uncertainty * model.form.scales.objective
+    local, iterate, n = point.local, point.iterate, direction.size
+    direction = jnp.where(system.free[:n], direction, 0.0)
+    length = jnp.maximum(largest(direction / sizes(iterate.primal[:n])), tiny(blur))
+    move = jnp.pad(epsilon(blur) ** PROBE * direction / length, (0, system.free.size - n))
+    blur += ROUNDING * point.uncertainty * point.form.scales.objective
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        trial = evaluate(model, iterate, carry[0])
-        made = trial.primal - iterate.primal
-        change = trial.objective - local.objective
+        trial = evaluate(point.model, iterate, carry[0])
+        made, change = trial.primal - iterate.primal, trial.objective - local.objective
         change += dot(iterate.multipliers, trial.residual - local.residual)
-        foretold = dot(made, system.times(made)) / 2
-        foretold += dot(errors.gradient, made)
-        return -carry[0], jnp.where(change < 2 * jnp.minimum(foretold, 0.0) - rounding, made, 0.0)
+        foretold = dot(made, point.gradient + system.times(made) / 2)
+        return -carry[0], jnp.where(change < 2 * jnp.minimum(foretold, 0.0) - blur, made, 0.0)
 
-    return repeat(lambda carry: largest(carry[1]) == 0, attempt, (move, jnp.zeros_like(move)), 2)[1]
+    first = move, jnp.zeros_like(move)
+    return repeat(lambda carry: largest(carry[1]) == 0, attempt, first, PROBES)[1]

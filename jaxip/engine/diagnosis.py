@@ -7,17 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine import certificate
-from jaxip.engine.certificate import Candidate, Certificate
-from jaxip.engine.settings import Settings
+from jaxip.engine.active_set import ActiveSet
+from jaxip.engine.certificate import NONE, Certificate
+from jaxip.engine.point import Point
 from jaxip.jaxutil import where_trap
 from jaxip.jaxutil.arrays import count, flag, scalar, select
 from jaxip.linalg.vectors import largest
-from jaxip.methods.parts.iterate import Iterate, inward
+from jaxip.methods.parts.iterate import Iterate
 from jaxip.model.limits import crossed
 from jaxip.solution import Residuals
 from jaxip.status import Fault, Status
-
-NONE = -1
 
 
 class Finding(NamedTuple):
@@ -63,47 +62,41 @@ class Report(NamedTuple):
     @classmethod
     def blank(cls, x: Array, iterate: Iterate) -> "Report":
         zero, no, nothing = scalar(0, x), flag(False), Finding(count(0), count(0), count(0))
-        arrays = map(jnp.zeros_like, (iterate.multipliers, x, iterate.gaps, iterate.gaps))
-        return cls(zero, Residuals(zero, zero, zero), *arrays, no, no, nothing)
+        rows, x, limits = map(jnp.zeros_like, (iterate.multipliers, x, iterate.gaps))
+        return cls(zero, Residuals(zero, zero, zero), rows, x, limits, limits, no, no, nothing)
 
 
-def residuals(point: Candidate, smoothing: Array | None) -> Residuals:
-    scales = point.model.form.scales
+def residuals(point: Point) -> Residuals:
+    violations = point.violations / point.form.scales.rows
     return Residuals(
-        largest(point.errors.violations / scales.rows),
-        largest(_stationarity(point)),
-        certificate.products(point, smoothing) / scales.objective,
+        largest(violations), largest(_stationarity(point)), certificate.products(point)
     )
 
 
-def report(point: Candidate, found: Certificate, status: Array, settings: Settings) -> Report:
-    model, local, iterate, errors, active = point
-    scales, solved = model.form.scales, status <= Status.ACCEPTABLE
+def report(point: Point, active: ActiveSet, found: Certificate, status: Array) -> Report:
+    solved = status <= Status.ACCEPTABLE
     # At a least violation, the objective pushes on no limit.
-    net = errors.gradient - jnp.where(status == Status.INFEASIBLE, local.gradient, 0.0)
+    net = point.gradient - jnp.where(status == Status.INFEASIBLE, point.local.gradient, 0.0)
     return Report(
-        errors.objective,
-        residuals(point, settings.smoothing),
-        errors.violations / scales.rows,
-        model.variables(net) / (scales.objective * scales.variables),
-        *active.softened(model.form, iterate, settings),
+        point.objective,
+        residuals(point),
+        point.violations / point.form.scales.rows,
+        point.model.variables(net) / point.user_force,
+        *active.softened(point),
         solved & found.second_order,
         solved & found.regular,
-        _of_result(point, status, found.complete, settings.tol),
+        _of_result(point, status, found.complete),
     )
 
 
-def _stationarity(point: Candidate) -> Array:
-    form = point.model.form
-    net = jnp.where(form.free, point.errors.gradient - inward(point.iterate.duals), 0.0)
-    return point.model.variables(net) / (form.scales.objective * form.scales.variables)
+def _stationarity(point: Point) -> Array:
+    return point.model.variables(point.dual_residual) / point.user_force
 
 
-def _of_result(point: Candidate, status: Array, complete: Array, tolerance: Array) -> Finding:
+def _of_result(point: Point, status: Array, complete: Array) -> Finding:
     """What is most wrong at the point where a solve ended."""
-    model, local, _, errors, _ = point
+    model, violations = point.model, point.violations / point.form.scales.rows
     program, free = model.program, model.variables(model.form.free)
-    violations = errors.violations / model.form.scales.rows
     in_objective, in_rows = (
         where_trap.is_possible(part.jaxpr.jaxpr) for part in (program.objective, program.rows)
     )
@@ -111,13 +104,13 @@ def _of_result(point: Candidate, status: Array, complete: Array, tolerance: Arra
     jacobian = Fault.JACOBIAN if in_rows else Fault.PLAIN_JACOBIAN
     hessian = Fault.HESSIAN if in_objective or in_rows else Fault.PLAIN_HESSIAN
     broken = status == Status.NON_FINITE
-    violated = (errors.infeasibility > tolerance) & (status != Status.UNBOUNDED)
+    violated = (point.infeasibility > point.settings.tol) & (status != Status.UNBOUNDED)
     worst_row = violations == jnp.max(violations, initial=0.0)
     candidates = [
         (~complete, status, Fault.PATTERN),
-        (broken & ~jnp.isfinite(errors.objective), status, Fault.OBJECTIVE),
-        (~jnp.isfinite(errors.violations), status, Fault.ROW_VALUE),
-        (~jnp.isfinite(model.variables(local.gradient)), status, gradient),
+        (broken & ~jnp.isfinite(point.objective), status, Fault.OBJECTIVE),
+        (~jnp.isfinite(point.violations), status, Fault.ROW_VALUE),
+        (~jnp.isfinite(model.variables(point.local.gradient)), status, gradient),
         (~jnp.isfinite(_stationarity(point)), status, jacobian),
         (broken, status, hessian),
         (violated & worst_row, status, Fault.ROW),

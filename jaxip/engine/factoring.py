@@ -1,16 +1,15 @@
 """Factor an iteration's matrix: the method's, or for a test the one of the active set."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine import certificate, restoration
 from jaxip.engine.active_set import ActiveSet, Yardsticks, sizes
-from jaxip.engine.errors import Errors
-from jaxip.engine.settings import Settings
+from jaxip.engine.point import Point
 from jaxip.engine.state import Phase, State
-from jaxip.jaxutil.arrays import epsilon, scalar, select, tiny
+from jaxip.jaxutil.arrays import epsilon, scalar, tiny
 from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.kkt import KKT, MAX_SHIFTS, System
 from jaxip.linalg.vectors import all_finite, largest
@@ -18,7 +17,6 @@ from jaxip.methods.parts import barrier, newton
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Plan
 from jaxip.model.hessians.base import Hessian, Lagrangian
-from jaxip.model.standard import Linearization
 
 LEAST_GIVE = 16.0  # In units of rounding error.
 NO_EFFECT = 0.75  # On a fit, as a power of the rounding error beside its sum of squares.
@@ -27,69 +25,60 @@ NO_EFFECT = 0.75  # On a fit, as a power of the rounding error beside its sum of
 class Factored(NamedTuple):
     kkt: KKT
     curvatures: Array
-    active: ActiveSet
-    """Only for a test."""
     smooth: Array
     """The derivatives are finite, and tell something."""
     plateau: Array
     """The last step went where every derivative has vanished, which is no minimum."""
+    active: ActiveSet
+    """Only for a test, like the next."""
+    convex: Array
 
 
 def factor(
-    source: Hessian,
-    context: Context,
-    local: Linearization,
-    state: State,
-    errors: Errors,
-    plan: Plan,
-    testing: Array,
-    settings: Settings,
+    source: Hessian, point: Point, context: Context, state: State, plan: Plan, testing: Array
 ) -> Factored:
-    """`local` has the objective, which the `context` of restoration lacks."""
-    model, form, iterate = context.model, context.model.form, state.iterate
+    model, form, iterate, settings = point.model, point.form, state.iterate, point.settings
     plan = rarely(context.restoring, lambda: restoration.damp(context, iterate, plan), plan)
     if source.damping:
         plan = plan._replace(diagonal=plan.diagonal + _marquardt(context, iterate, source.damping))
     multipliers = jnp.where(testing, iterate.multipliers, plan.multipliers)
-    exactly = testing | state.monitor.has_levelled(errors.objective)
-    lagrangian = Lagrangian(
-        model, iterate.primal, context.objective_weight, multipliers, form.free, exactly
+    exactly, weight = (
+        testing | state.monitor.has_levelled(point.objective),
+        context.objective_weight,
     )
+    lagrangian = Lagrangian(model, iterate.primal, weight, multipliers, form.free, exactly)
     hessian = source.operator(lagrangian, state.secants.memory)
     curvatures = hessian.row_sizes(sizes(lagrangian.x))
     plateau = _on_plateau(context, largest(curvatures), state.curvature)
-    smooth = errors.finite & all_finite(curvatures) & ~plateau
-    system = model.system(
-        context.local, hessian, plan.hessian_weight, plan.diagonal, plan.row_diagonal
-    )
+    smooth = point.finite & all_finite(curvatures) & ~plateau
+    usual = model.system(context.local, hessian, *plan[1:-1])
 
-    def for_test() -> tuple[ActiveSet, Array, tuple[Array, ...]]:
-        own = Yardsticks.at(form, local, iterate, curvatures)
-        gradient = errors.gradient - local.gradient + context.local.gradient
-        gradient = jnp.where(context.restoring, gradient, errors.gradient)
-        active = ActiveSet.at(form, iterate, gradient, own, settings)
-        restricted = system._replace(free=active.free(form))
-        flat, metric = certificate.allowance(form, restricted)
+    def for_test() -> tuple[ActiveSet, Array, Any]:
+        gradient = point.gradient - jnp.where(context.restoring, point.local.gradient, 0.0)
+        active = ActiveSet.at(point, gradient, curvatures)
+        free = form.free & ~jnp.any(active.pinned, axis=0)
+        flat, metric = certificate.allowance(form, usual._replace(free=free))
         diagonal = jnp.where(settings.smoothed, iterate.stiffness, 0.0)
         # Rows give way as in stabilised SQP, since active ones often depend on each other.
-        give = jnp.maximum(newton.softness(errors.kkt, multipliers), LEAST_GIVE * epsilon(flat))
-        give *= local.jacobian.inner.row_sizes(model.variables(form.free).astype(flat.dtype)) ** 2
+        give = jnp.maximum(newton.softness(point.error, multipliers), LEAST_GIVE * epsilon(flat))
+        give *= usual.jacobian.inner.row_sizes(model.variables(form.free).astype(flat.dtype)) ** 2
         rows = jnp.where(context.restoring, context.elasticity, give)
-        return active, flat, (restricted.free, scalar(1, flat), diagonal, rows, metric)
+        return active, flat, (free, scalar(1, flat), diagonal, rows, metric)
 
     ones = jnp.ones_like(iterate.primal)
     unknown = Yardsticks(ones, ones, curvatures, curvatures)
     none = ActiveSet(unknown, iterate.duals, iterate.gaps, jnp.zeros_like(form.bounded))
     active, guess, parts = rarely(
-        testing, for_test, (none, state.shift_guess, (*system[3:-1], ones))
+        testing, for_test, (none, state.shift_guess, (*usual[3:-1], ones))
     )
     # An approximation's curvature says nothing of the problem's.
-    wanted = smooth & select(testing, not source.learns, plan.convexify & context.active)
+    wanted = smooth & jnp.where(testing, not source.learns, plan.convexify & context.active)
     # Only to leave a saddle does a test need more than the shift that still counts as none.
-    brief = (state.phase == Phase.POLISH) | (errors.kkt > certificate.ACCEPTABLE * settings.tol)
+    brief = (state.phase == Phase.POLISH) | (point.error > certificate.ACCEPTABLE * settings.tol)
     most = jnp.where(testing & brief & ~context.restoring, 2, MAX_SHIFTS)
-    kkt = System(*system[:3], *parts).convexify(guess, wanted & state.running, most)
-    return Factored(kkt, curvatures, active, smooth, plateau)
+    kkt = System._make([*usual[:3], *parts]).convexify(guess, wanted & state.running, most)
+    convex = (kkt.factors.inertia.convex & (kkt.shift <= guess)) | source.learns
+    return Factored(kkt, curvatures, smooth, plateau, active, convex)
 
 
 def _marquardt(context: Context, iterate: Iterate, share: float) -> Array:

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine.certificate import ACCEPTABLE
-from jaxip.engine.errors import Errors
+from jaxip.engine.point import Point
 from jaxip.jaxutil.arrays import count, epsilon, scalar, select
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import Iterate
-from jaxip.model.standard import Scales
+from jaxip.model.standard import Form, Scales
 
 NEAR = 0.32  # From this power of the rounding error on, Newton's method needs one more step.
 TEST_AGAIN = 1e-3  # After a test that fails, the error must fall by this factor,
@@ -36,11 +36,12 @@ class Record(NamedTuple):
     """That of its certificate if it is acceptable, and else infinite."""
 
     @classmethod
-    def of(cls, iterate: Iterate, scales: Scales, errors: Errors, error: Array) -> "Record":
-        measures = errors.infeasibility, largest(errors.violations / scales.rows), error
-        return cls(iterate, scales, errors.objective, errors.uncertainty, *measures)
+    def of(cls, point: Point, error: Array) -> "Record":
+        scales = point.form.scales
+        measures = point.infeasibility, largest(point.violations / scales.rows), error
+        return cls(point.iterate, scales, point.objective, point.uncertainty, *measures)
 
-    def is_below(self, other: "Record | Errors", tol: Array) -> Array:
+    def is_below(self, other: "Record | Point", tol: Array) -> Array:
         """Whether both are feasible and this is surely lower, as it is farther down a valley."""
         feasible = jnp.maximum(self.infeasibility, other.infeasibility) <= ACCEPTABLE * tol
         doubt = SURELY * (self.uncertainty + other.uncertainty)
@@ -60,6 +61,7 @@ class Monitor(NamedTuple):
     best: Record
     target: Array
     """The error at which to test a point."""
+    first_target: Array
     lowest_error: Array
     last_objective: Array
     idle: Array
@@ -72,13 +74,14 @@ class Monitor(NamedTuple):
     def at(cls, iterate: Iterate, scales: Scales, target: Array) -> "Monitor":
         worst, zero = scalar(jnp.inf, iterate.primal), count(0)
         none = Record(iterate, scales, worst, worst, worst, worst, worst)
-        return cls(none, target, worst, worst, zero, zero, zero)
+        return cls(none, target, target, worst, worst, zero, zero, zero)
 
-    def restarted(self, target: Array) -> "Monitor":
-        fresh = self.at(self.best.iterate, self.best.scales, target)
+    def restarted(self) -> "Monitor":
+        fresh = self.at(self.best.iterate, self.best.scales, self.first_target)
         return fresh._replace(best=self.best, restarts=self.restarts + 1)
 
     def wants_test(self, error: Array, tol: Array) -> Array:
+        """A small error calls for one. So does one that rounding may be keeping up."""
         lingers = (self.idle % TEST_PATIENCE == TEST_PATIENCE - 1) & (error <= near(tol))
         return (error <= self.target) | lingers | ((self.still == 1) & (error**2 <= near(tol)))
 
@@ -94,9 +97,14 @@ class Monitor(NamedTuple):
             idle=count(jnp.where(advanced, 0, self.idle + 1)),
         )
 
-    def after_step(self, before: Iterate, after: Iterate) -> "Monitor":
+    def keeping(self, new: Record, tol: Array) -> "Monitor":
+        """Take note of a polished point, which is kept only if it is acceptable."""
+        better = jnp.isfinite(new.error) & new.is_better(self.best, tol)
+        return self._replace(best=select(better, new, self.best))
+
+    def after_step(self, form: Form, before: Iterate, after: Iterate) -> "Monitor":
         change = jnp.abs(after.primal - before.primal)
-        moving = jnp.any(change > NO_MOVE * epsilon(change) * jnp.abs(before.primal))
+        moving = jnp.any(change > NO_MOVE * epsilon(change) * form.magnitudes(before.primal))
         moving |= jnp.any(after.barrier < before.barrier / 2)
         return self._replace(still=count(jnp.where(moving, 0, self.still + 1)))
 
@@ -104,7 +112,7 @@ class Monitor(NamedTuple):
         """Whether the last step did little for the objective."""
         return jnp.abs(self.last_objective - objective) <= LITTLE_GAIN * jnp.abs(objective)
 
-    def rules_out(self, point: Record | Errors, tol: Array) -> Array:
+    def rules_out(self, point: Record | Point, tol: Array) -> Array:
         """A restart is for a better point. What it finds higher up may be a mere plateau."""
         return (self.restarts > 0) & self.best.is_below(point, tol)
 

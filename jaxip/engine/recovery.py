@@ -1,63 +1,93 @@
-"""Carry out an `Action` that moves the solve to another point than the method's."""
+"""Carry out an `Action`."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.engine import active_set, placement, stopping
+from jaxip.engine import active_set, diagnosis, placement, rescaling, stopping
+from jaxip.engine.point import Point
 from jaxip.engine.restoration import Restoration
 from jaxip.engine.start import FIRST_BARRIER
 from jaxip.engine.state import Phase, State
 from jaxip.engine.stopping import Action, Trip
 from jaxip.jaxutil.arrays import count, flag, join, scalar, select
+from jaxip.jaxutil.branches import rarely
 from jaxip.methods.parts.iterate import Iterate, displace, distances
 from jaxip.model.standard import Model
 
 FAR_ASIDE = 0.5  # The step aside of any restart but the first.
+ASIDES = Action.RETREAT, Action.SIDESTEP
+
+Afresh = Callable[[State], State]
 
 
-def polish(action: Array, trip: Trip, state: State) -> State:
+def carry_out(action: Array, trip: Trip, state: State, stepped: Array, afresh: Afresh) -> State:
+    """`state` is from after the method's step, if it `stepped`."""
+    point = trip.point
+
+    def is_one_of(*actions: Action) -> Array:
+        return functools.reduce(jnp.logical_or, [action == each for each in actions])
+
+    def move() -> State:
+        moved, rescaled = rescaling.revise(state, point, trip.factored.curvatures, rescale)
+        closed = _to_best(state, point.model)
+        again = _restart(closed, point).counting(iterations=~stepped, evaluations=~stepped)
+        moved = select(
+            action == Action.RESTART, again, select(action == Action.CLOSE, closed, moved)
+        )
+        moved = select(is_one_of(*ASIDES), _step_aside(action, trip, state), moved)
+        # What was learnt in other scales, or far from here, would mislead.
+        return select(rescaled | (action == Action.RESTART), afresh(moved), moved)
+
+    def end() -> State:
+        report = diagnosis.report(point, trip.factored.active, trip.certificate, state.status)
+        return state._replace(phase=count(Phase.DONE), iterate=point.iterate, report=report)
+
+    rescale = stepped & (action == Action.GO_ON) & rescaling.may_be_due(state, point)
+    moved = rarely(rescale | is_one_of(*ASIDES, Action.RESTART, Action.CLOSE), move, state)
+    if trip.may_polish:
+        polish = functools.partial(_polish, action, trip, state)
+        moved = rarely(is_one_of(Action.POLISH, Action.RETURN), polish, moved)
+    return rarely(action == Action.END, end, moved)
+
+
+def _polish(action: Array, trip: Trip, state: State) -> State:
     """Take Newton's step on the active set, or return to where the first of those began."""
-    point, attempts, begins = trip.point, state.attempts, state.phase != Phase.POLISH
-    setback = stopping.is_setback(state, trip.certificate)
+    (point, factored, certificate), attempts = trip[:3], state.attempts
+    begins, setbacks = state.phase != Phase.POLISH, stopping.setbacks(state, certificate)
+    error = jnp.where(setbacks > 0, attempts.error, certificate.error)
+    polishes = attempts.polishes + count(begins)
     forward = state._replace(
         phase=count(Phase.POLISH),
-        iterate=active_set.polished(state.form, state.iterate, point.active, trip.certificate.step),
+        iterate=active_set.polished(point, factored.active, certificate.step),
         previous=select(begins, state.iterate, state.previous),
         is_new=flag(True),
-        attempts=attempts._replace(
-            polishes=attempts.polishes + count(begins),
-            setbacks=jnp.where(setback, attempts.setbacks + 1, 0),
-            error=jnp.where(setback, attempts.error, trip.certificate.error),
-        ),
+        attempts=attempts._replace(polishes=polishes, setbacks=setbacks, error=error),
     ).counting(iterations=1, evaluations=1)
-    back = state._replace(
-        phase=count(Phase.OPTIMIZE),
-        iterate=state.previous,
-        attempts=attempts._replace(setbacks=count(0)),
-    )
+    attempts = attempts._replace(setbacks=count(0))
+    back = state._replace(phase=count(Phase.OPTIMIZE), iterate=state.previous, attempts=attempts)
     return select(action == Action.POLISH, forward, back)
 
 
-def step_aside(action: Array, trip: Trip, state: State) -> State:
-    """Retreat or sidestep."""
+def _step_aside(action: Array, trip: Trip, state: State) -> State:
     retreat, attempts = action == Action.RETREAT, state.attempts
     # Even a step of zero ends inside the limits.
     primal, gaps = displace(state.form, state.iterate, trip.certificate.lower)
     halfway = jax.tree.map(lambda a, b: (a + b) / 2, state.previous, state.iterate)
     moved = state.iterate._replace(primal=primal, gaps=gaps)
+    setbacks, escapes = attempts.setbacks + count(retreat), attempts.escapes + count(~retreat)
     return state._replace(
         iterate=select(retreat & (state.phase != Phase.POLISH), halfway, moved),
         is_new=flag(True),
-        attempts=attempts._replace(
-            setbacks=attempts.setbacks + count(retreat), escapes=attempts.escapes + count(~retreat)
-        ),
+        attempts=attempts._replace(setbacks=setbacks, escapes=escapes),
     ).counting(iterations=1, evaluations=1)
 
 
-def to_best(state: State, model: Model) -> State:
+def _to_best(state: State, model: Model) -> State:
     """Back at the best point so far, in the scales that it had."""
     best = state.monitor.best
     return state._replace(
@@ -67,14 +97,14 @@ def to_best(state: State, model: Model) -> State:
         is_new=flag(False),
         restoration=Restoration.off(best.objective),
         curvature=jnp.zeros_like(state.curvature),
-        tentative=flag(False),
+        tentative=count(0),
     )
 
 
-def restart(state: State, model: Model, target: Array, tol: Array) -> State:
+def _restart(state: State, point: Point) -> State:
     """A new first iterate, aside of the present one or of the very first."""
-    form, n, last = state.form, model.program.variables, state.iterate
-    model, restarts = dataclasses.replace(model, form=form), state.monitor.restarts
+    form, n, last, tol = state.form, state.first_point.size, state.iterate, point.settings.tol
+    model, restarts = dataclasses.replace(point.model, form=form), state.monitor.restarts
     # A local minimum of the violation that has caught the solve twice would do so again.
     trapped = (restarts > 0) & ~state.monitor.is_feasible(tol)
     centre = jnp.where(trapped, form.scaled_point(state.first_point), last.primal[:n])
@@ -89,7 +119,7 @@ def restart(state: State, model: Model, target: Array, tol: Array) -> State:
         iterate=Iterate(primal, gaps, jnp.zeros_like(last.multipliers), barrier / gaps, barrier),
         previous=last,
         is_new=flag(True),
-        monitor=state.monitor.restarted(target),
+        monitor=state.monitor.restarted(),
         attempts=state.attempts._replace(tests=count(0), polishes=count(0)),
         estimate_multipliers=flag(True),
     )

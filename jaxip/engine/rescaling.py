@@ -3,24 +3,27 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.engine.state import State
+from jaxip.engine.point import Point
+from jaxip.engine.state import Phase, State
 from jaxip.jaxutil.arrays import select, stack
 from jaxip.linalg.vectors import all_finite
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.model import scaling
-from jaxip.model.standard import Form, Linearization, Model
+from jaxip.model.standard import Form
 
 
-def may_be_due(state: State, local: Linearization) -> Array:
-    return scaling.in_doubt(state.previous.primal[: state.first_point.size], local, state.form)
+def may_be_due(state: State, point: Point) -> Array:
+    """Not while the method may take a step back, or has just done so."""
+    steady = (state.phase == Phase.OPTIMIZE) & (state.tentative == 0)
+    return steady & scaling.in_doubt(
+        point.model.variables(point.iterate.primal), point.local, state.form
+    )
 
 
-def revise(
-    state: State, model: Model, local: Linearization, curvatures: Array, allowed: Array
-) -> tuple[State, Array]:
-    """`state`, in better scales if `local`, from before its step, calls for them; and if it did."""
-    old = state.form
-    scales = scaling.revised(model.variables(state.previous.primal), local, old, curvatures)
+def revise(state: State, point: Point, curvatures: Array, allowed: Array) -> tuple[State, Array]:
+    """`state`, in better scales if the `point` before its step calls for them; and if it did."""
+    old, model = state.form, point.model
+    scales = scaling.revised(model.variables(point.iterate.primal), point.local, old, curvatures)
     scales = select(allowed & all_finite(*scales), scales, old.scales)
     changed = jnp.any(stack([jnp.any(a != b) for a, b in zip(scales, old.scales, strict=True)]))
     new = model.rescaled(scales).form

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine.diagnosis import Finding, Report
-from jaxip.engine.log import Log
 from jaxip.engine.monitor import Monitor
 from jaxip.engine.restoration import Restoration
-from jaxip.engine.secants import Secants
 from jaxip.jaxutil.arrays import count, flag, scalar
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Step
+from jaxip.model.hessians.secants import Secants
 from jaxip.model.standard import Form, Scales
+from jaxip.report.log import Log
 from jaxip.solution import Stats
 
 
@@ -66,7 +66,7 @@ class State(NamedTuple):
     barrier_unit: Array
     """Times `tol`, the least barrier parameter that the last test asked for."""
     tentative: Array
-    """The method may yet take its last step back."""
+    """Two while the method may take its last step back, and then one for another step."""
     estimate_multipliers: Array
     first_scales: Scales
     first_point: Array
@@ -84,22 +84,20 @@ class State(NamedTuple):
         return self.phase != Phase.DONE
 
     def after(self, step: Step, context: Context) -> "State":
-        monitor = self.monitor.after_step(self.iterate, step.iterate)
+        monitor = self.monitor.after_step(self.form, self.iterate, step.iterate)
         fraction = jnp.where(monitor.still > 0, 0.0, step.fraction * step.reach)
+        x, multipliers = context.model.variables(self.iterate.primal), step.iterate.multipliers
+        escapes = self.attempts.escapes + count(context.stationary)
         return self._replace(
             iterate=step.iterate,
             previous=self.iterate,
             is_new=flag(True),
             monitor=monitor,
-            attempts=self.attempts._replace(
-                escapes=self.attempts.escapes + count(context.stationary), setbacks=count(0)
-            ),
+            attempts=self.attempts._replace(escapes=escapes, setbacks=count(0)),
             restoration=self.restoration.after_step(fraction),
             method=step.state,
-            secants=self.secants.expect(
-                context.local, self.iterate, step.iterate, ~context.restoring
-            ),
-            tentative=flag(step.tentative),
+            secants=self.secants.expect(context.local, x, multipliers, ~context.restoring),
+            tentative=jnp.where(step.tentative, 2, jnp.maximum(self.tentative - 1, 0)),
             estimate_multipliers=step.estimate_multipliers,
             curve_steps=self.curve_steps + count(step.on_curve),
             trust_region_steps=self.trust_region_steps + count(step.in_region),

@@ -72,7 +72,7 @@ def test_an_inflection_is_no_minimum(start, constant):
 ATOMS = np.array([[2.0, 0, 2, 1, 1], [0, 2, 1, 1, 0]])
 MIXTURE = Problem(
     lambda n, g: n @ (g + jnp.log(n / n.sum())),
-    eq=lambda n, g: ATOMS @ n - np.array([5, 2]),
+    eq=lambda n, g: ATOMS @ n - np.array([5.0, 2]),
     bounds=(0, None),
 )
 
@@ -134,4 +134,4 @@ def test_a_float32_layer_has_the_right_gradients():
     inside = points > np.max((ordered.cumsum(1) - 1) / np.arange(1, 11), 1, keepdims=True)
     exact = inside * (weights - (inside @ weights / inside.sum(1))[:, None])
     assert batch.success.all() and batch.regular.mean() > 0.98
-    assert (abs(gradients - exact).max(1) > 0.1).mean() <= 0.005
+    assert (abs(np.asarray(gradients) - exact).max(1) > 0.1).mean() <= 0.005

@@ -1,4 +1,4 @@
-"""The errors that every iteration measures. They steer the solve, and certify nothing."""
+"""A point with its derivatives and errors. These steer the solve, and certify nothing."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from jaxip.jaxutil.arrays import epsilon, scalar, stack
 from jaxip.linalg.vectors import all_finite, dot, largest
 from jaxip.methods.parts.barrier import LARGE_MULTIPLIER
 from jaxip.methods.parts.iterate import Iterate, inward
-from jaxip.model.standard import OUTSIDE, Linearization, Model
+from jaxip.model.standard import OUTSIDE, Form, Linearization, Model
 
 ROUNDING = 4.0  # A sum is known only to this many rounding errors of its largest term.
 LOOSE_ROW = 4.0  # A row may lose this much more.
@@ -18,9 +18,13 @@ LEAST_TERM = 1e-6  # In a row, a variable near zero counts with this share of it
 VANISHED_ROW = 0.5  # The terms of a row whose slopes vanish, as a power of the rounding error.
 
 
-class Errors(NamedTuple):
+class Point(NamedTuple):
     """In the scaled problem, unless said."""
 
+    model: Model
+    local: Linearization
+    iterate: Iterate
+    settings: Settings
     objective: Array
     """In the user's units."""
     uncertainty: Array
@@ -35,12 +39,25 @@ class Errors(NamedTuple):
     """The Lagrangian's, without the duals."""
     steepest: Array
     """max(1, ‖∇f‖∞) in the user's units."""
-    kkt: Array
-    """The largest error in the optimality conditions."""
+    error: Array
+    """The largest in the optimality conditions."""
     finite: Array
 
+    @property
+    def form(self) -> Form:
+        return self.model.form
 
-def measure(model: Model, local: Linearization, iterate: Iterate, settings: Settings) -> Errors:
+    @property
+    def dual_residual(self) -> Array:
+        return jnp.where(self.form.free, self.gradient - inward(self.iterate.duals), 0.0)
+
+    @property
+    def user_force(self) -> Array:
+        """Per variable, the scaled slope that is one in the user's units."""
+        return self.form.scales.objective * self.form.scales.variables
+
+
+def measure(model: Model, local: Linearization, iterate: Iterate, settings: Settings) -> Point:
     form, scales, n = model.form, model.form.scales, model.program.variables
     free, rounding = form.free[:n], ROUNDING * epsilon(local.rows)
     limits = jnp.pad(form.limits[:, n:], ((0, 0), (model.program.equalities, 0)))
@@ -67,7 +84,8 @@ def measure(model: Model, local: Linearization, iterate: Iterate, settings: Sett
     uncertainty = jnp.sum(products) + rounding * jnp.abs(local.objective)
     uncertainty += dot(jnp.abs(iterate.multipliers), jnp.abs(local.residual) + rounding * terms)
     outside = form.kept is not None and local.objective == OUTSIDE
-    return Errors(
+    return Point(
+        *(model, local, iterate, settings),
         objective=jnp.where(outside, jnp.inf, local.objective / scales.objective),
         uncertainty=uncertainty / scales.objective,
         row_gaps=jnp.maximum(jnp.abs(row_gaps) - rounding * terms[None, :], 0.0),
@@ -76,6 +94,6 @@ def measure(model: Model, local: Linearization, iterate: Iterate, settings: Sett
         infeasibility=settings.row_weight * largest(jnp.maximum(by_terms, by_value)),
         gradient=gradient,
         steepest=jnp.maximum(1.0, largest(slopes / scales.variables) / scales.objective),
-        kkt=jnp.maximum(primal, dual / jnp.maximum(1.0, size)),
+        error=jnp.maximum(primal, dual / jnp.maximum(1.0, size)),
         finite=all_finite(local.objective, local.rows, gradient),
     )

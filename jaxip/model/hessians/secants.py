@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.jaxutil.arrays import flag, select
-from jaxip.methods.parts.iterate import Iterate
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.standard import Linearization
 
@@ -28,22 +27,18 @@ class Secants(NamedTuple):
     def none(cls, hessian: Hessian, x: Array) -> "Secants":
         return cls(hessian.init(x), Pending(x, x, flag(False)) if hessian.learns else None)
 
-    def expect(
-        self, local: Linearization, before: Iterate, after: Iterate, valid: Array
-    ) -> "Secants":
+    def expect(self, local: Linearization, x: Array, multipliers: Array, valid: Array) -> "Secants":
+        """Before a step from `x` to a point with these `multipliers`."""
         if self.pending is None:
             return self
-        n = self.pending.x.size
-        gradient = local.lagrangian_gradient(after.multipliers)
-        return self._replace(pending=Pending(before.primal[:n], gradient[:n], valid))
+        gradient = local.lagrangian_gradient(multipliers)[: x.size]
+        return self._replace(pending=Pending(x, gradient, valid))
 
-    def learn(
-        self, hessian: Hessian, local: Linearization, iterate: Iterate, free: Array
-    ) -> "Secants":
+    def learn(self, hessian: Hessian, x: Array, gradient: Array, free: Array) -> "Secants":
+        """From the Lagrangian's `gradient` at `x`, where that step ended. Slacks are ignored."""
         if self.pending is None:
             return self
-        x, gradient, valid = self.pending
-        change = local.lagrangian_gradient(iterate.multipliers)[: x.size] - gradient
-        step = iterate.primal[: x.size] - x
-        memory = hessian.update(self.memory, step, jnp.where(free[: x.size], change, 0.0))
+        before, slope, valid = self.pending
+        change = jnp.where(free[: before.size], gradient[: before.size] - slope, 0.0)
+        memory = hessian.update(self.memory, x[: before.size] - before, change)
         return Secants(select(valid, memory, self.memory), self.pending._replace(valid=flag(False)))
