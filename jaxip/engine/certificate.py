@@ -15,6 +15,7 @@ from jaxip.jaxutil.arrays import count, epsilon, flag, join, scalar, select, sta
 from jaxip.jaxutil.branches import rarely
 from jaxip.jaxutil.loops import repeat
 from jaxip.linalg.kkt import KKT, System
+from jaxip.linalg.operators import Operator
 from jaxip.linalg.vectors import dot, first_largest, generic, largest
 from jaxip.methods.parts.iterate import Iterate, evaluate, gap_change
 from jaxip.model.hessians.base import Exact, Hessian
@@ -67,7 +68,7 @@ class Certificate(NamedTuple):
 def certify(point: Point, active: ActiveSet, kkt: KKT, source: Hessian) -> Certificate:
     """`kkt` has the active limits as equations, and the shift of `allowance` if it needs one."""
     local, iterate, acceptable = point.local, point.iterate, ACCEPTABLE * point.settings.tol
-    rounding = Rounding.at(point, active, source)
+    rounding = Rounding.at(point, active, None if source.learns else kkt.system.hessian)
     dual, allowed = _dual_residual(point)
     rest = jnp.maximum(point.infeasibility, _complementarity(point, active))
     # Multipliers that have no limit lag behind each step. So every other one moves only them.
@@ -124,20 +125,19 @@ class Rounding(NamedTuple):
     """The objective that rounding x leaves of a minimum of zero."""
 
     @classmethod
-    def at(cls, point: Point, active: ActiveSet, source: Hessian) -> "Rounding":
+    def at(cls, point: Point, active: ActiveSet, hessian: Operator | None) -> "Rounding":
+        """A learnt Hessian may be far too large, so it explains no error and is left out."""
         own, x = active.yardsticks, point.model.variables(point.iterate.primal)
-        magnitudes, unit = (
-            point.form.magnitudes(point.iterate.primal)[: x.size],
-            ROUNDING * epsilon(x),
-        )
-        # A learnt curvature may be far too large, so it explains no error.
-        curvatures = jnp.zeros_like(x) if source.learns else own.curvatures / sizes(x)
-        hidden = jnp.minimum(curvatures * sizes(x), jnp.abs(point.local.objective) / sizes(x))
+        magnitudes = point.form.magnitudes(point.iterate.primal)[: x.size]
+        changes = jnp.zeros_like(x) if hessian is None else hessian.row_sizes(magnitudes)
+        changes, unit = jnp.where(point.form.free[: x.size], changes, 0.0), ROUNDING * epsilon(x)
+        hidden = jnp.minimum(own.curvatures, jnp.abs(point.local.objective) / sizes(x))
+        terms = own.terms if hessian is None else jnp.maximum(own.terms, hidden)
         return cls(
             ULPS * epsilon(x) * magnitudes,
-            unit * jnp.maximum(own.terms, hidden),
-            unit * jnp.maximum(own.terms, curvatures * sizes(magnitudes)),
-            LOOSE * unit**2 * dot(curvatures, magnitudes**2),
+            unit * terms,
+            unit * jnp.maximum(terms, changes),
+            LOOSE * unit**2 * dot(changes, magnitudes),
         )
 
 
