@@ -21,11 +21,11 @@ def measure(name, symbolic, parameters, repeats=2):
     return timing.measure(solve, repeats)._replace(first=building)
 
 
-def prepare(name, workload):
+def prepare(name, workload, least=1):
     """A call that solves the first instances, and how many. That is enough to give the rate."""
     model, parameters = workload.symbolic(), workload.parameters
     pilot = timing.measure(_solver(name, model, parameters[:1]), repeats=1).warm
-    sample = parameters[: max(1, int(SAMPLE_SECONDS / pilot))]
+    sample = parameters[: max(least, int(SAMPLE_SECONDS / pilot))]
     return _solver(name, model, sample), len(sample)
 
 

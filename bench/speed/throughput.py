@@ -26,6 +26,7 @@ SINGLES = {
 }
 ROWS = workloads.BATCHES | workloads.EVERYDAY | SINGLES
 WITH_GRADIENT = ("arm",)
+LEAST_SAMPLE = 32  # Where a model has several minima, fewer instances tell little of either solver.
 
 
 def batch_calls(name, workload):
@@ -56,14 +57,14 @@ def single_calls(_, workload):
 def compare(name):
     workload = ROWS[name]()
     calls, solutions = (single_calls if name in SINGLES else batch_calls)(name, workload)
-    ipopt, sample = solvers.prepare("Ipopt", workload)
+    ipopt, sample = solvers.prepare("Ipopt", workload, LEAST_SAMPLE)
     seconds = timing.in_turns(calls | {"Ipopt": ipopt})
     theirs = seconds.pop("Ipopt") / sample
     good = timing.as_good(solutions.objective, ipopt())
     print(
         f"{name}: {np.mean(solutions.success):.1%} succeed in "
-        f"{np.mean(solutions.stats.iterations):.1f} iterations, as good as Ipopt on {good:.0%}; "
-        f"Ipopt takes {theirs * 1e3:.2f} ms"
+        f"{np.mean(solutions.stats.iterations):.1f} iterations, as good as Ipopt on {good:.0%} "
+        f"of {sample}; Ipopt takes {theirs * 1e3:.2f} ms"
     )
     for call, total in seconds.items():
         each = total / len(workload.parameters)

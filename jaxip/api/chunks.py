@@ -1,5 +1,6 @@
 """Solve an eager batch in chunks of one capacity, so that other sizes compile nothing."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ CAPACITIES = (2**2, 2**9, 2**13)
 MOST_NUMBERS = 2**19  # In the arguments and the results of one chunk,
 LEAST_CUT = 32  # unless it would then hold fewer instances than this.
 RESULTS_PER_VARIABLE = 8
+ALIGNMENT = 64  # Bytes.
 
 
 def solve(solve_first: Callable[[PyTree, Any], Solution], operands: PyTree, total: int) -> Solution:
@@ -33,24 +35,37 @@ def solve(solve_first: Callable[[PyTree, Any], Solution], operands: PyTree, tota
     capacity = _capacity(operands, total)
 
     def chunk(first: int) -> Solution:
+        count = min(capacity, total - first)
+
         def cut(leaf: Any) -> Any:
-            places = np.arange(first, first + capacity)
-            return Stack(np.take(leaf.array, places, 0, mode="clip"), 0) if is_stack(leaf) else leaf
+            if not is_stack(leaf):
+                return leaf
+            rows = _room(capacity, leaf.array)
+            rows[:count], rows[count:] = leaf.array[first : first + count], leaf.array[first]
+            return Stack(rows, 0)
 
-        count = np.int32(min(capacity, total - first))
-        return solve_first(jax.tree.map(cut, operands, is_leaf=is_stack), count)
+        return solve_first(jax.tree.map(cut, operands, is_leaf=is_stack), np.int32(count))
 
-    def joined(*leaves: Any) -> np.ndarray:
-        return np.concatenate([*leaves[:-1], np.asarray(leaves[-1])[: total - firsts[-1]]])
-
-    firsts = range(0, total, capacity)
+    solved = chunk(0)
     if total == capacity:
-        return chunk(0)
-    # Unlike a conversion to NumPy, this wait can be interrupted.
-    chunks = jax.block_until_ready(list(map(chunk, firsts)))
-    arrays, skeleton = inputs.split(chunks[0], is_array)
-    later = [inputs.split(each, is_array)[0] for each in chunks[1:]]
-    return skeleton.fill(jax.device_put(list(map(joined, arrays, *later))))
+        return solved
+    arrays, skeleton = inputs.split(solved, is_array)
+    wholes = [_room(total, array) for array in arrays]
+    for first in range(0, total, capacity):
+        solved, end = chunk(first) if first else solved, min(first + capacity, total)
+        solved.status.block_until_ready()  # Unlike a conversion to NumPy, this can be interrupted.
+        for whole, part in zip(wholes, inputs.split(solved, is_array)[0], strict=True):
+            whole[first:end] = np.asarray(part)[: end - first]
+    return skeleton.fill(jax.device_put(wholes))
+
+
+def _room(rows: int, like: Any) -> np.ndarray:
+    """For so many rows of `like`. JAX takes aligned memory over without a copy."""
+    shape = rows, *like.shape[1:]
+    size = math.prod(shape) * like.dtype.itemsize
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % ALIGNMENT
+    return memory[start : start + size].view(like.dtype).reshape(shape)
 
 
 def _capacity(operands: PyTree, total: int) -> int:

@@ -23,7 +23,7 @@ class Extras:
     """What a run is told beyond its routine's inputs."""
 
     wanted: Any = None
-    """If given, only so many instances are solved, and the others' results are zero."""
+    """If given, only so many instances are solved, and the others' results mean nothing."""
     ticket: Any = None
     """Of the `Watch` that may end the run."""
     device: Any = None

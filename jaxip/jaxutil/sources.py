@@ -1,12 +1,14 @@
 """Where in the user's source an operation was made."""
 
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 
-LIBRARIES = str(Path(__file__).parent.parent), str(Path(jax.__file__).parent)
+# Both libraries use context managers as decorators, which leaves frames in `contextlib`.
+LIBRARIES = Path(__file__).parent.parent, Path(jax.__file__).parent, Path(contextlib.__file__)
 
 
 def source_line(equations: Sequence[Any]) -> str | None:

@@ -87,7 +87,7 @@ def is_exact(equation: Equation) -> bool:
 
 def mark(closed: ClosedJaxpr, variables: int) -> ClosedJaxpr:
     """`closed` with its marks. Its first inputs are the `variables`, and the others any data."""
-    facts = {
+    facts: dict[Name, May] = {
         ((), id(var)): May.VARYING if number < variables else May.VARYING | May.INFINITE
         for number, var in enumerate(closed.jaxpr.invars)
     }
@@ -112,8 +112,10 @@ def _functions(equation: Equation) -> list[tuple[Any, Sequence[Any], Sequence[An
         return [(params["jaxpr"], inputs, outputs)]
     if name == "while":
         tests = params["cond_nconsts"]
-        test = params["cond_jaxpr"], [*inputs[:tests], *outputs], []
-        return [test, (params["body_jaxpr"], inputs[tests:], outputs)]
+        return [
+            (params["cond_jaxpr"], [*inputs[:tests], *outputs], []),
+            (params["body_jaxpr"], inputs[tests:], outputs),
+        ]
     call = primitives.called(equation, inputs)
     return [(*call, outputs)] if call else []
 

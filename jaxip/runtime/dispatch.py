@@ -68,7 +68,7 @@ def _expand(
         except Unsupported as error:
             fallback.warn_of_solve(error)
         else:
-            fallback.warn_of_calls(code.sites)
+            code = code._replace(sites=fallback.announced(code.sites))
             return batches.run(code, grid, inputs, extras)
     if not grid.sizes:
         return task.routine.run(inputs, extras.is_late)

@@ -1,8 +1,9 @@
 """Say why a solve, or one of its operations, leaves the native back end."""
 
+import functools
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxip.backends.native.sites import Site
 from jaxip.compiler.graph import Unsupported
@@ -45,7 +46,18 @@ def warn_of_solve(error: Unsupported) -> None:
     )
 
 
-def warn_of_calls(sites: Sequence[Site]) -> None:
+def announced(sites: Sequence[Site]) -> list[Site]:
+    """Warn of these calls now, or of one that may never be made when it first is."""
+
+    def run(site: Site, *operands: Any) -> Any:
+        _warn_of_calls([site])
+        return site.run(*operands)
+
+    _warn_of_calls([site for site in sites if not site.is_occasional])
+    return [s._replace(run=functools.partial(run, s)) if s.is_occasional else s for s in sites]
+
+
+def _warn_of_calls(sites: Sequence[Site]) -> None:
     for departure in of_calls(sites):
         _warn_once(
             f"One operation is left to XLA, and each use of it costs a call to Python. {departure}."

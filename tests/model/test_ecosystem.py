@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 import jaxip
-from tests.problems import calls_python, close
+from tests.problems import close
 
 
 class Unit(eqx.Module):
@@ -33,7 +33,6 @@ def test_an_equinox_module_as_the_variable_and_as_an_argument():
     assert eqx.tree_equal(student, teacher, atol=1e-6, typematch=False)
 
 
-@calls_python  # Diffrax raises its errors from a callback.
 def test_a_diffrax_ode_inside_a_constraint():
     def left_after_a_second(rate):
         decay = diffrax.ODETerm(lambda t, y, rate: -rate * y)

@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import pytest
 
 import jaxip
 from jaxip import Problem, Status
+from jaxip.backends.native import executable
 from jaxip.jaxutil import watches
 from jaxip.runtime import fallback
 from tests.problems import close
@@ -66,6 +68,36 @@ def test_a_callback_sees_only_real_instances_and_its_error_reaches_the_caller():
         jaxip.solve_batch(problem, 0.0, wanted, in_axes=(None, 0))
     broken.clear()
     assert jaxip.solve_batch(problem, 0.0, wanted, in_axes=(None, 0)).success.all()
+
+
+def test_a_callback_in_a_branch_keeps_the_threads_and_warns_when_it_is_called(monkeypatch):
+    inside, overlaps = threading.Lock(), []
+
+    def check(p):
+        overlaps.append(not inside.acquire(blocking=False))
+        threading.Event().wait(0.001)
+        inside.release()
+        return p
+
+    def objective(x, p):
+        def checked(p):
+            return jax.pure_callback(check, jax.typeof(p), p)
+
+        return (x - jax.lax.cond(p < 0, checked, lambda p: p, p)) ** 2
+
+    problem, targets, started = Problem(objective), np.linspace(1.0, 2, 24), []
+    threads = executable.threads
+    monkeypatch.setattr(os, "cpu_count", lambda: 2)
+    monkeypatch.setattr(executable, "WORTH_A_THREAD", 1)
+    monkeypatch.setattr(
+        executable, "threads", lambda *a: started.append(threads(*a)) or threads(*a)
+    )
+    with warnings.catch_warnings(action="error"):
+        close(jaxip.solve_batch(problem, 0.0, targets, in_axes=(None, 0)).x, targets)
+    assert started == [2] and not overlaps
+    with pytest.warns(UserWarning, match="pure_callback") as caught:
+        close(jaxip.solve_batch(problem, 0.0, -targets, in_axes=(None, 0)).x, -targets)
+    assert len(caught) == 1 and overlaps and not any(overlaps)
 
 
 def test_an_ordered_effect_takes_the_solve_to_xla(capsys):

@@ -28,7 +28,13 @@ class Link:
     def __init__(self, sites: Sequence[Site], show: Callable[[int, int], None] | None) -> None:
         self.sites, self.show, self.number = sites, show, next(_numbers)
         self.errors: dict[int, BaseException] = {}
+        self._turn = threading.RLock()
         _links[self.number] = self
+
+    def answer(self, site: Site, work: int, present: int) -> None:
+        """The user's own code need not be safe in several threads at once."""
+        with self._turn if site.calls_user else contextlib.nullcontext():
+            site.answer(work, present)
 
     def conclude(self, error: Any, device: Any, count: Any) -> np.int32:
         """After a run, raise its error. It cannot pass through the machine code."""
@@ -44,7 +50,7 @@ _links: weakref.WeakValueDictionary[int, Link] = weakref.WeakValueDictionary()
 
 
 def _answer(orders: Any, site: int, work: int, detail: int, answer: Any) -> None:
-    count, _, _, ticket, number, device = orders.contents
+    count, _, ticket, number, device = orders.contents
     link = _links.get(number)
     if site == LOOK:
         if link and link.show and detail < count:
@@ -54,7 +60,7 @@ def _answer(orders: Any, site: int, work: int, detail: int, answer: Any) -> None
         return
     assert link
     try:
-        link.sites[site].answer(work, detail)
+        link.answer(link.sites[site], work, detail)
         answer[0] = 0
     except BaseException as error:
         answer[0] = next(_numbers)

@@ -56,7 +56,7 @@ class Executable(NamedTuple):
         patience = NEVER if extras.ticket is None else callbacks.MICROSECONDS * watches.INTERVAL
         patience = 0 if extras.timed or extras.show else int(patience)
         count = total if extras.wanted is None else extras.wanted
-        given = count, patience, total, extras.ticket, link and link.number, extras.device
+        given = count, patience, extras.ticket, link and link.number, extras.device
         orders = [jnp.asarray(0 if order is None else order, np.int32) for order in given]
         call = jax.ffi.ffi_call(self.name, [*kinds, work, SILENT], has_side_effect=bool(link))
         *results, _, error = call(*inputs, *orders)
@@ -74,8 +74,8 @@ class Executable(NamedTuple):
 
 
 def threads(code: Executable | rendering.Rendered, total: int) -> int:
-    """The most that a call starts. The user's own code need not be safe in several."""
-    if any(site.calls_user for site in code.sites):
+    """The most that a call starts. Several would only queue up for the user's own code."""
+    if any(site.calls_user and not site.is_occasional for site in code.sites):
         return 1
     groups = -(-total // code.instances)
     return min(groups, os.cpu_count() or 1, 1 + groups * code.statements // WORTH_A_THREAD)
@@ -95,8 +95,7 @@ def build(
     processor = processor or target.host()
     rendered = render(closed, batched, side_by_side, sparse, processor)
     results = [(kind.shape, kind.dtype) for kind in closed.out_avals]
-    sizes = [math.prod(shape) * dtype.itemsize for shape, dtype in results]
-    text = handler.text(rendered, len(batched), sizes)
+    text = handler.text(rendered, len(batched), len(results))
     key = hashlib.sha256(f"{generator(processor)}{text}".encode())
     if (code := cache.load(key.hexdigest())) is None:
         with compiling("generating code"):

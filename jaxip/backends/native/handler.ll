@@ -12,7 +12,7 @@ declare i32 @pthread_create(ptr, ptr, ptr, ptr)
 declare i32 @pthread_join(i64, ptr)
 declare i32 @clock_gettime(i32, ptr)
 declare i32 @usleep(i32)
-declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)
+declare i64 @llvm.usub.sat.i64(i64, i64)
 
 define internal ptr @field(ptr %structure, i64 %offset) {
   %place = getelementptr i8, ptr %structure, i64 %offset
@@ -213,19 +213,6 @@ done:
   ret void
 }
 
-; The results of instances that are not wanted are zero.
-define internal void @output(ptr %rets, i64 %number, ptr %port, i64 %count, i64 %rows, i64 %bytes) {
-entry:
-  %data = call ptr @of_buffer(ptr %rets, i64 %number, i64 $buffer_data)
-  store ptr %data, ptr %port
-  %used = mul i64 %count, %bytes
-  %all = mul i64 %rows, %bytes
-  %unused = sub i64 %all, %used
-  %rest = getelementptr i8, ptr %data, i64 %used
-  call void @llvm.memset.p0.i64(ptr %rest, i8 0, i64 %unused, i1 false)
-  ret void
-}
-
 define ptr @handler(ptr %frame) {
 entry:
   %ports = alloca ptr, i64 $ports
@@ -253,7 +240,7 @@ $connections
   %work = call ptr @of_buffer(ptr %rets, i64 $outputs, i64 $buffer_data)
   %shape = call ptr @of_buffer(ptr %rets, i64 $outputs, i64 $buffer_dims)
   %rows = load i64, ptr %shape
-  %before_last = sub i64 %count, 1
+  %before_last = call i64 @llvm.usub.sat.i64(i64 %count, i64 1)  ; Even none make one group.
   %full = sdiv i64 %before_last, $instances
   %groups = add i64 %full, 1
   %useful = call i64 @least(i64 %rows, i64 %groups)

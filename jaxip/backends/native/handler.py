@@ -8,7 +8,6 @@ a counter. No instance depends on its neighbours, so the results do not depend o
 import string
 import sys
 import time
-from collections.abc import Sequence
 from importlib import resources
 
 from jaxip.backends.native.rendering import Rendered
@@ -28,8 +27,8 @@ LAYOUT = {
 METADATA_EXTENSION, API_VERSION = 1, (0, 1)
 CHUNKS = 32  # A thread takes about this many chunks, so that all end together and seldom meet.
 MOST_CPUS = 1024  # In the mask of those that the process may use.
-# The instances to solve, the microseconds until the first look, and the rows of the results.
-ORDERS = "count", "patience", "total", "ticket", "link", "device"
+# The instances to solve, the microseconds until the first look, and three for the host alone.
+ORDERS = "count", "patience", "ticket", "link", "device"
 LOOK = -1  # In place of a call's site: the host looks at the progress, and may stop the solves.
 HEADER = 64  # Bytes of a row of working memory that come before the program's.
 PAUSE = 20  # Microseconds.
@@ -65,7 +64,7 @@ all:
 """
 
 
-def text(rendered: Rendered, inputs: int, output_bytes: Sequence[int]) -> str:
+def text(rendered: Rendered, inputs: int, outputs: int) -> str:
     """A module with the program and `handler`. The caller sets `constants` and `callback`."""
     lines, data = [], LAYOUT["buffer_data"][-1]
     for number in range(inputs + len(ORDERS)):
@@ -75,14 +74,12 @@ def text(rendered: Rendered, inputs: int, output_bytes: Sequence[int]) -> str:
         lines.append(f"%{name}_given = load i32, ptr %in{inputs + number}")
         lines.append(f"store i32 %{name}_given, ptr %{name}_place")
         lines.append(f"%{name} = sext i32 %{name}_given to i64")
-    for port in range(inputs + len(output_bytes)):
+    for number in range(outputs):
+        lines.append(f"%out{number} = call ptr @of_buffer(ptr %rets, i64 {number}, i64 {data})")
+    for port in range(inputs + outputs):
         lines.append(f"%port{port} = getelementptr ptr, ptr %ports, i64 {port}")
-        if port < inputs:
-            lines.append(f"store ptr %in{port}, ptr %port{port}")
-        else:
-            number = port - inputs
-            sizes = f"i64 %count, i64 %total, i64 {output_bytes[number]}"
-            lines.append(f"call void @output(ptr %rets, i64 {number}, ptr %port{port}, {sizes})")
+        name = f"in{port}" if port < inputs else f"out{port - inputs}"
+        lines.append(f"store ptr %{name}, ptr %port{port}")
     template = string.Template(HANDLER + (ALLOWED_CORES if sys.platform == "linux" else ANY_CORE))
     return rendered.text + template.substitute(
         {name: offset for name, (*_, offset) in LAYOUT.items()},
@@ -97,9 +94,9 @@ def text(rendered: Rendered, inputs: int, output_bytes: Sequence[int]) -> str:
         metadata_extension=METADATA_EXTENSION,
         minor=API_VERSION[1],
         orders=len(ORDERS),
-        outputs=len(output_bytes),
+        outputs=outputs,
         pause=PAUSE,
-        ports=inputs + len(output_bytes),
+        ports=inputs + outputs,
         chunks=CHUNKS,
         work=HEADER + rendered.work,
     )

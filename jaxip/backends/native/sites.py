@@ -58,6 +58,13 @@ class Site(NamedTuple):
     def calls_user(self) -> bool:
         return calls_user(self.callee.equation)
 
+    @property
+    def is_occasional(self) -> bool:
+        """Whether it is a pure callback in a `cond`, as a check that raises an error is."""
+        equation, *around = self.callee.equations
+        in_branch = any(each.primitive.name == "cond" for each in around)
+        return self.calls_user and in_branch and not equation.effects
+
     def answer(self, work: int, present: int) -> None:
         """`present` has a bit for each lane that takes part. The others may hold anything."""
         # Lanes past the end of a batch repeat its last instance.
