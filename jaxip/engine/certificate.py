@@ -26,6 +26,7 @@ NONE = -1  # In place of a status.
 ACCEPTABLE = 100.0  # Times `tol`.
 CANCELLATION = 0.1  # A sum is never known better than to this many rounding errors of its terms.
 LOOSE = 256.0  # Times the bounds on rounding, which leave out the number of terms.
+TERMS = 8.0  # The same for a dual residual that nothing else vouches for.
 ULPS = 4.0
 FLAT = 5e-7  # Negative curvature below this share of a variable's entries counts as none.
 HESSIAN_ROUNDING = 100.0
@@ -75,7 +76,8 @@ def certify(point: Point, active: ActiveSet, kkt: KKT, source: Hessian) -> Certi
     growth = largest(iterate.multipliers) / jnp.maximum(1.0, largest(local.gradient))
     lagging = (growth > LARGE) & (largest(dual / allowed) > rest)
     row_noise = jnp.where(lagging, jnp.inf, point.row_noise / ROUNDING)
-    step = active_set.newton(point, active, kkt, rounding.of_terms, row_noise)
+    noise = jnp.minimum(rounding.of_terms, point.settings.tol * allowed)
+    step = active_set.newton(point, active, kkt, noise, row_noise)
     d, residual = map(point.model.variables, (step.primal, step.residual))
     move, futile = _move(point, active, rounding, d, residual)
     by_value = point.violations / jnp.maximum(point.form.scales.rows, jnp.abs(local.rows))
@@ -89,7 +91,7 @@ def certify(point: Point, active: ActiveSet, kkt: KKT, source: Hessian) -> Certi
     is_fit = (point.model.program.residuals is not None) & (kkt.shift == 0)
     vanishes = futile & (is_fit | (jnp.abs(local.objective) <= rounding.of_zero))
     explained = jnp.minimum(dual, mended) <= jnp.maximum(
-        LOOSE * rounding.of_terms, acceptable * allowed
+        TERMS * rounding.of_terms, acceptable * allowed
     )
     explained = (explained | vanishes) & (dual <= LOOSE * rounding.of_gradient)
     first_order = jnp.maximum(rest, largest(jnp.where(explained, 0.0, dual / allowed)))
