@@ -5,7 +5,7 @@ state or belong to a rare branch. Each of the others becomes one move, under a g
 """
 
 from jaxip.compiler.algebra import Algebra
-from jaxip.compiler.graph import Node, Piece
+from jaxip.compiler.graph import Kind, Node, Piece
 
 DEEPEST = 8  # Selections within each other.
 
@@ -18,6 +18,8 @@ def moves(graph: Algebra, cell: Node, piece: Piece) -> list[Piece]:
         whole = value.args[0] if value.op == "read" else value
         if not depth or whole.op != "select" or whole.args[0].size > 1:
             return [(value, [])]
+        if whole.block.kind is Kind.RARE and not whole.block.is_open:
+            return [(value, [])]  # What a rare branch selects costs nothing on other trips.
         flag, *arms = whole.args
         arms = arms if whole is value else [graph.read(arm, value.attr) for arm in arms]
         found = [

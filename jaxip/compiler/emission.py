@@ -13,7 +13,7 @@ from jaxip.compiler.schedule import CONTROLS, Plan, source
 from jaxip.compiler.storage import SECTION, Run, Storage, first_value, region
 
 SHORTEST_INNER_LOOP = 4
-WORTH_A_BRANCH = 12  # Entries.
+WORTH_A_BRANCH = 4  # Entries.
 Move = tuple[Buffer, Piece]
 
 
