@@ -7,7 +7,7 @@ state or belong to a rare branch. Each of the others becomes one move, under a g
 from jaxip.compiler.algebra import Algebra
 from jaxip.compiler.graph import Kind, Node, Piece
 
-DEEPEST = 8  # Selections within each other.
+DEEPEST = 6  # Selections within each other.
 
 
 def moves(graph: Algebra, cell: Node, piece: Piece) -> list[Piece]:

@@ -82,8 +82,9 @@ def branch(translator: Translator, equation: Equation, *inputs: Value) -> list[V
     arrays, body = translator.arrays, equation.params["body"]
     flag, operands, otherwise = branches.split(inputs, body)
     compute = functools.partial(translator.call, body, operands)
-    if not equation.params["patient"]:
-        return only_if(arrays, flag, compute, otherwise)
+    if (use := equation.params["use"]) is not branches.Use.PATIENT:
+        kind = Kind.RARE if use is branches.Use.RARE else Kind.USUAL
+        return only_if(arrays, flag, compute, otherwise, kind)
     if not arrays.side_by_side or is_known(flag):
         return compute()
     # Those that would pay wait for as long as any other goes on.

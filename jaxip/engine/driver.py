@@ -19,7 +19,7 @@ from jaxip.engine.start import Start, begin
 from jaxip.engine.state import Attempts, Phase, State
 from jaxip.engine.stopping import Action, Trip
 from jaxip.jaxutil.arrays import count, flag, scalar, select
-from jaxip.jaxutil.branches import rarely, unless_postponed
+from jaxip.jaxutil.branches import rarely, unless_postponed, usually
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts import newton
@@ -139,9 +139,14 @@ class Driver:
 
         # Let the method search for the next point.
         context = context._replace(active=stopping.wants_step(state, trip), stationary=stationary)
-        step = self.method.step(context, factored.kkt, iterate, carried)
-        stepped = context.active & (step.curved | ~stationary)
-        following = select(stepped, state.after(step, context), state)
+
+        def search() -> tuple[Step, Array, State]:
+            step = self.method.step(context, factored.kkt, iterate, carried)
+            stepped = context.active & (step.curved | ~stationary)
+            return step, stepped, select(stepped, state.after(step, context), state)
+
+        idle = Step(iterate, carried, scalar(0, iterate.primal), count(0)), flag(False), state
+        step, stepped, following = usually(context.active, search, idle)
 
         # Decide whether to go on, and from where.
         action, status = stopping.decide(state, following.monitor, trip, stepped)

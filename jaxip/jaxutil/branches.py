@@ -1,5 +1,6 @@
 """Branches that a batch skips when it can. Under `vmap`, `lax.cond` always runs both of its own."""
 
+import enum
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -23,12 +24,26 @@ _branch = Primitive("branch")
 _branch.multiple_results = True
 
 
+class Use(enum.Enum):
+    """How often a branch is taken."""
+
+    RARE = enum.auto()
+    USUAL = enum.auto()
+    PATIENT = enum.auto()
+    """By every instance, sooner or later."""
+
+
 def rarely(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where `needed`, else `otherwise`. It has no derivative.
 
     A batch runs `compute` only if some instance needs it.
     """
-    return _bind(needed, compute, otherwise, patient=False)
+    return _bind(needed, compute, otherwise, Use.RARE)
+
+
+def usually(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """As `rarely`, where `compute` must be fast. Only machine code gains by skipping it."""
+    return _bind(needed, compute, otherwise, Use.USUAL)
 
 
 def unless_postponed(costly: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -36,10 +51,10 @@ def unless_postponed(costly: Array, compute: Callable[[], T], otherwise: T) -> T
 
     Those for which it is `costly` wait while most others go on, and then all pay at once.
     """
-    return _bind(~costly, compute, otherwise, patient=True)
+    return _bind(~costly, compute, otherwise, Use.PATIENT)
 
 
-def _bind(flag: Array, compute: Callable[[], T], otherwise: T, patient: bool) -> T:
+def _bind(flag: Array, compute: Callable[[], T], otherwise: T, use: Use) -> T:
     closed = jax.make_jaxpr(lambda: varying(compute()))()
     (leaves, structure), whole = jax.tree.flatten(otherwise), closed.jaxpr
     # What `compute` only passes on stays out of the branch, which would copy it.
@@ -52,9 +67,7 @@ def _bind(flag: Array, compute: Callable[[], T], otherwise: T, patient: bool) ->
     origin = whole.debug_info._replace(arg_names=None, result_paths=None)
     body = Jaxpr([], whole.constvars, outputs, whole.eqns, whole.effects, origin)
     olds = [jnp.asarray(leaves[i], whole.outvars[i].aval.dtype) for i in changed]
-    results = _branch.bind(
-        varying(flag), *closed.consts, *varying(olds), body=body, patient=patient
-    )
+    results = _branch.bind(varying(flag), *closed.consts, *varying(olds), body=body, use=use)
     new = dict(zip(changed, results, strict=True))
     return jax.tree.unflatten(structure, [new.get(i, old) for i, old in enumerate(leaves)])
 
@@ -70,30 +83,34 @@ def is_light(body: Jaxpr) -> bool:
     return not (body.effects or uses(body.eqns, *COSTLY))
 
 
-def _run(on_cpu: bool, *operands: Array, body: Jaxpr, patient: bool) -> Sequence[Array]:
+def _run(on_cpu: bool, *operands: Array, body: Jaxpr, use: Use) -> Sequence[Array]:
     flag, inputs, otherwise = split(operands, body)
     compute = functools.partial(jax.core.eval_jaxpr, body, [], *inputs)
-    if patient:
+    if use is Use.PATIENT:
         return compute()
-    if not on_cpu and is_light(body):
+    if use is Use.USUAL or (not on_cpu and is_light(body)):
         return select(flag, compute(), otherwise)
     return lax.cond(flag, compute, lambda: otherwise)
 
 
-def _types(*_: Any, body: Jaxpr, patient: bool) -> tuple[list[Any], Any]:
+def _types(*_: Any, body: Jaxpr, use: Use) -> tuple[list[Any], Any]:
     return [var.aval.update(weak_type=False) for var in body.outvars], body.effects
 
 
 def _batched(
-    operands: Sequence[Array], axes: Sequence[int | None], body: Jaxpr, patient: bool
+    operands: Sequence[Array], axes: Sequence[int | None], body: Jaxpr, use: Use
 ) -> tuple[list[Array], list[int]]:
     def choose(*operands: Array) -> list[Array]:
         flag, inputs, otherwise = split(operands, body)
-        return select(flag | patient, jax.core.eval_jaxpr(body, [], *inputs), otherwise)
+        return select(
+            flag | (use is Use.PATIENT), jax.core.eval_jaxpr(body, [], *inputs), otherwise
+        )
 
     flags, _, otherwise = split(jax.vmap(lambda *a: a, tuple(axes))(*operands), body)
     run = functools.partial(jax.vmap(choose, tuple(axes)), *operands)
-    return run() if patient else rarely(jnp.any(flags), run, otherwise), [0] * len(otherwise)
+    return rarely(jnp.any(flags), run, otherwise) if use is Use.RARE else run(), [0] * len(
+        otherwise
+    )
 
 
 _branch.def_impl(functools.partial(_run, True))

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 from jax.scipy import linalg, special
 
-from jaxip.jaxutil.branches import rarely, unless_postponed
+from jaxip.jaxutil.branches import rarely, unless_postponed, usually
 from jaxip.jaxutil.routine import Routine
 from jaxip.runtime import dispatch
 from jaxip.runtime.task import Load, Task
@@ -55,6 +55,7 @@ def rare_branches_in_a_loop(a):
     def trip(carry):
         number, u, v = carry
         first = rarely(u[0] > 1, lambda: (v, u - 1), (u + v / 3, v * 0.9))
+        first = usually(v[0] > -0.5, lambda: (first[0] - v, u), first)
         return number + 1, *rarely(v[1] < -1, lambda: (u * v, -first[0]), first)
 
     return lax.while_loop(lambda carry: carry[0] < 3 + a[2, 0], trip, (0.0, a[0], a[1]))

@@ -193,14 +193,15 @@ class Lanes(NamedTuple):
         body = ClosedJaxpr(params["body"], [])
         flag, operands, otherwise = branches.split(inputs, body.jaxpr)
         taking, kept = self.live & self.spread(flag), list(map(self.spread, otherwise))
-        if params["patient"]:
+        if params["use"] is branches.Use.PATIENT:
             taking = jnp.where(count(jnp.sum(taking)) > self.threshold, taking, self.live)
 
         def merge() -> list[Array]:
             fresh = map(self.spread, self.only(taking).evaluate(body, operands))
             return select(taking, list(fresh), kept)
 
-        always = params["patient"] or (not self.on_cpu and branches.is_light(body.jaxpr))
+        always = params["use"] is not branches.Use.RARE
+        always |= not self.on_cpu and branches.is_light(body.jaxpr)
         outputs = merge() if always else lax.cond(jnp.any(taking), merge, lambda: varying(kept))
         return [Value(output, True) for output in outputs]
 
