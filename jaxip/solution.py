@@ -11,14 +11,16 @@ import numpy as np
 from jax import Array
 
 from jaxip.jaxutil.arrays import PyTree
-from jaxip.report import conflicts, messages
-from jaxip.status import Status
+from jaxip.report import conflicts, messages, places
+from jaxip.status import Fault, Status
 
 UNCOUNTED = -1
 # The notes that are one number each, with their type unless it is that of the solve.
 SCALARS = dict.fromkeys(["barrier", "objective_scale", "elasticity"]) | dict.fromkeys(
     ["fault", "fault_index", "curve_steps", "trust_region_steps"], np.int32
 )
+# `retries` and `winner` are these decimal places of `fault`, and so zero in older pickles.
+RETRIES, WINNER = 100, 1000
 
 
 class Multipliers(NamedTuple):
@@ -104,10 +106,15 @@ class Notes(NamedTuple):
     """In restoration, the ratio of each scaled row's violation to its multiplier."""
     misses: Any = None
     """Each row's violation."""
+    retries: Any = 0
+    """How many other methods were tried."""
+    winner: Any = 0
+    """Which of those gave the answer, counted from one. Zero stands for none."""
 
     def pack(self, xp: Any = jnp) -> Array:
         dtype = self.units.dtype
-        numbers = [xp.broadcast_to(getattr(self, name), self.units.shape[:-1]) for name in SCALARS]
+        notes = self._replace(fault=self.fault + (RETRIES * self.retries + WINNER * self.winner))
+        numbers = [xp.broadcast_to(getattr(notes, name), self.units.shape[:-1]) for name in SCALARS]
         return xp.concatenate(
             [*(each.astype(dtype)[..., None] for each in numbers), self.units, self.misses], -1
         )
@@ -116,6 +123,10 @@ class Notes(NamedTuple):
     def unpack(cls, vector: Any, variables: int) -> "Notes":
         pairs = enumerate(SCALARS.items())
         numbers = {name: vector[..., i].astype(kind or vector.dtype) for i, (name, kind) in pairs}
+        code = numbers["fault"]
+        numbers.update(
+            fault=code % RETRIES, retries=code % WINNER // RETRIES, winner=code // WINNER
+        )
         rest = vector[..., len(SCALARS) :]
         return cls(**numbers, units=rest[..., :variables], misses=rest[..., variables:])
 
@@ -152,7 +163,17 @@ class Solution:
     _notes: Array
     pair_multipliers: Pairs | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """With the source lines that its notes refer to."""
+        if not (messages.has_value(self._notes) and self._notes.ndim):
+            return vars(self)
+        notes = Notes.unpack(np.asarray(self._notes), 0)
+        numbers = set(notes.fault_index[notes.fault == Fault.KINK].tolist()) & set(places.known)
+        return vars(self) | {"places": {number: places.known[number] for number in numbers}}
+
     def __setstate__(self, fields: dict[str, Any]) -> None:
+        fields = dict(fields)
+        places.known.update(fields.pop("places", {}))
         vars(self).update(fields)
         if isinstance(notes := fields["_notes"], Notes):  # A pickle of version 0.1.
             units, misses = (
@@ -196,6 +217,11 @@ class Solution:
         return self._noted.trust_region_steps
 
     @property
+    def retried(self) -> Array:
+        """Whether the default method failed or was slow, so that another had a try."""
+        return self._noted.retries > 0
+
+    @property
     def success(self) -> Array:
         """Whether the status is `SUCCESS` or `ACCEPTABLE`."""
         return self.status <= int(Status.ACCEPTABLE)
@@ -206,15 +232,16 @@ class Solution:
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("`message` needs values: read it outside jit, or use `status`.")
         if np.ndim(self.status):
-            return messages.tally(self.status)
+            return messages.tally(self.status, np.count_nonzero(self._noted_on_host.retries))
         status, notes = Status(int(self.status)), self._noted_on_host
-        return messages.explain(
+        outcome = messages.explain(
             status,
             bool(self.second_order),
             messages.Suspect(int(notes.fault), int(notes.fault_index)),
             {"x": self.multipliers.lower, **self._row_multipliers},
             conflicts.describe(self._conflicts()) if status == Status.INFEASIBLE else "",
         )
+        return outcome + messages.of_retries(int(notes.retries), int(notes.winner))
 
     def __repr__(self) -> str:
         shown = (self.status, self.objective, self.stats and self.stats.iterations)

@@ -45,3 +45,4 @@ class Fault(enum.IntEnum):
     PLAIN_JACOBIAN = 12
     PLAIN_HESSIAN = 13
     FEW_RESIDUALS = 14
+    KINK = 15

@@ -64,6 +64,18 @@ def split(
     return Arrays(x, warm, arguments), Layout(x_skeleton, args_skeleton, choices)
 
 
+def unstacked(arrays: Arrays, xp: Any = jnp) -> tuple[Arrays, Arrays]:
+    """Plain arrays, and flags for those that lead with the instances."""
+
+    def plain(leaf: Any) -> Any:
+        return xp.moveaxis(xp.asarray(leaf.array), leaf.axis, 0) if inputs.is_stack(leaf) else leaf
+
+    def each(function: Callable[[Any], Any]) -> Arrays:
+        return jax.tree.map(function, arrays, is_leaf=inputs.is_stack)
+
+    return each(plain), each(inputs.is_stack)
+
+
 def trace(
     problem: Traceable, layout: Layout, arrays: Arrays
 ) -> tuple[program.Program, program.Parameters, Start]:
@@ -119,11 +131,13 @@ def run(
     prints: bool = False,
     will_change: Guess | None = nothing_changes,
     complete: Callable[..., tuple[Any, ...]] = lambda _, *inputs: inputs,
+    on_host: bool = False,
 ) -> T:
     """Call `body(problem, layout, arrays, *traced)`, compiled once per structure of problem.
 
     `will_change` guesses which constants to pass. If it is `None`, the problem shares nothing.
     `complete(shared, arrays, *traced)` fills in what a call on a shared problem has left out.
+    A body that runs `on_host` is not compiled.
 
     Python integers among `args` are traced, so that a loop over them compiles once. If the
     problem turns out to need their values, as sizes or in branches, they become static.
@@ -151,8 +165,8 @@ def run(
             return body(owner, layout, *inputs)
 
         key = (body, layout, eager, prints)
-        compiled = owner._compiled.get(key) or jit(announced, eager)
-        if lasting:
+        compiled = announced if on_host else owner._compiled.get(key) or jit(announced, eager)
+        if lasting and not on_host:
             owner._compiled[key] = compiled
         result = compiled(*given)
         if prints and eager:

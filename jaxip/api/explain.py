@@ -8,7 +8,7 @@ import jax
 
 from jaxip.api import compilation, tasks
 from jaxip.api.options import read
-from jaxip.api.solve_batch import mark, unstacked
+from jaxip.api.solve_batch import mark
 from jaxip.backends.native import batches, executable, target
 from jaxip.compiler.graph import Unsupported
 from jaxip.engine.settings import Settings
@@ -97,9 +97,10 @@ def _explain(
     arrays: compilation.Arrays,
     settings: Settings,
 ) -> Explanation:
-    stacked, flags = unstacked(arrays)
+    stacked, flags = compilation.unstacked(arrays)
     wide = flags if any(jax.tree.leaves(flags)) else None
-    solver, instance, batched = tasks.prepare(problem, layout, stacked, settings, wide, False)
+    call = tasks.prepare(problem, layout, stacked, settings, wide, False)
+    solver, instance, batched = call.solver(layout), call.instance, call.batched
     program, driver, grid = solver.program, solver.driver(), dispatch.grid_of(instance, batched)
     backend, departures, work = _way(solver.task, grid, program.dtype.itemsize)
     types = solver.task.routine.start.in_avals[: len(instance.parameters)]

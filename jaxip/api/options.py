@@ -31,6 +31,8 @@ class Choices:
     hessian: Hessian
     logger: Logger
     backend: str | None
+    retries: bool = False
+    """Whether other methods get a try where this one fails."""
 
 
 def read(
@@ -73,11 +75,12 @@ def read(
         if max_iter is None or not 0 <= max_iter < np.inf or max_iter != int(max_iter):
             raise ValueError(f"`max_iter` must be a whole number, not negative, not {max_iter}.")
         max_iter = min(int(max_iter), MOST_ITERATIONS)
-    method = method or GradientFlow()
+    method, retries = method or GradientFlow(), method is None
     # `jax_debug_nans` takes any NaN in a result for a fault.
     pads_with_nan = not (history and jax.debug_nans.value)
     logger = Logger(_history_length(max_iter) if history else 0, bool(verbose), pads_with_nan)
-    choices = Choices(method, linear_solver, hessian or method.default_hessian, logger, backend)
+    hessian = hessian or method.default_hessian
+    choices = Choices(method, linear_solver, hessian, logger, backend, retries)
     _check_combination(choices)
     return choices, Settings(tol, max_iter, smoothing, feasibility_tol, first_barrier, max_time)
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxip.api import checks, compilation, options, tasks
+from jaxip.api import checks, compilation, eager, options, tasks
 from jaxip.api.assembly import LARGEST_ALWAYS_DENSE
 from jaxip.api.options import Choices
 from jaxip.api.sharing import Guess
@@ -48,12 +48,12 @@ def solve(
             Its precision is that of the solve.
         *args: Passed to each of the problem's functions after `x`. Arrays and numbers are
             traced, and anything else is static.
-        method: `None` is the tuned default.
+        method: `None` is the tuned default, with a second try by other methods where it fails.
         linear_solver: `None` chooses one.
         hessian: `None` is exact, except with `ExactPenalty`, where it is `BFGS()`.
         tol: The bound on the relative errors in the optimality conditions. The default is 1e-8
             in float64 and 1e-5 in float32.
-        max_iter: The most steps to take.
+        max_iter: The most steps to take, in all tries together.
         smoothing: Return the point on the central path at this barrier parameter, whose
             derivative does not vanish at an active constraint.
         history: Keep arrays per iteration in `Solution.history`.
@@ -91,12 +91,13 @@ def solve(
 def run(
     problem: Problem, x0: PyTree, args: tuple, choices: Choices, settings: Settings, guess: Guess
 ) -> Solution:
-    with tasks.watched(settings.max_time) as extras:
-        given = problem, _single, x0, args, choices, settings._replace(max_time=None), extras
-        solution = compilation.run(
-            *given, prints=choices.logger.verbose, will_change=guess, complete=tasks.complete
-        )
-        tasks.wait(solution, extras)
+    verbose = choices.logger.verbose
+
+    def first_try(settings: Settings, extras: Extras) -> Solution:
+        given = problem, _single, x0, args, choices, settings, extras
+        return compilation.run(*given, prints=verbose, will_change=guess, complete=tasks.complete)
+
+    solution = eager.concluded(first_try, problem, (x0, *args), choices, settings, guess, verbose)
     checks.report(problem, solution, args)
     return solution
 
@@ -115,6 +116,6 @@ def _single(
 ) -> Solution:
     """The function to compile."""
     solution = tasks.solve(problem, layout, arrays, settings, extras)
-    if layout.choices.logger.verbose:
+    if layout.choices.logger.verbose and extras.ticket is None:
         on_host(iteration_table.print_summary, solution)
     return solution

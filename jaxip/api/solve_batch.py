@@ -3,14 +3,13 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 
-from jaxip.api import checks, chunks, compilation, tasks
+from jaxip.api import checks, chunks, compilation, eager, tasks
 from jaxip.api.options import read
 from jaxip.engine.settings import Settings
 from jaxip.jaxutil import shards
@@ -65,19 +64,22 @@ def solve_batch(
     marked, total = mark(operands, in_axes)
     prints, on_one_device = batch.progress or batch.verbose, not (mesh or shards.mesh_of(marked))
 
-    def solve(extras: Extras, marked: tuple[PyTree, ...], count: Any = None) -> Solution:
+    def solve(
+        settings: Settings, extras: Extras, marked: tuple[PyTree, ...], count: Any = None
+    ) -> Solution:
         guess = compilation.nothing_changes if on_one_device else None
-        traced = settings._replace(max_time=None), dataclasses.replace(extras, wanted=count)
+        traced = settings, dataclasses.replace(extras, wanted=count)
         call = problem, batch, marked[0], marked[1:], choices, *traced
         return compilation.run(*call, prints=prints, will_change=guess, complete=tasks.complete)
 
-    is_local = is_eager() and on_one_device and jax.default_backend() == "cpu"
-    with tasks.watched(settings.max_time) as extras:
+    def solve_all(settings: Settings, extras: Extras) -> Solution:
+        is_local = is_eager() and on_one_device and jax.default_backend() == "cpu"
         if is_local and total and not (prints or choices.logger.length):
-            solution = chunks.solve(functools.partial(solve, extras), marked, total)
-        else:
-            solution = solve(extras, marked)
-        tasks.wait(solution, extras)
+            return chunks.solve(functools.partial(solve, settings, extras), marked, total)
+        return solve(settings, extras, marked)
+
+    given = problem, marked, choices, settings, compilation.nothing_changes
+    solution = eager.concluded(solve_all, *given, batch.verbose)
     checks.report(problem, solution, marked[1:])
     return solution
 
@@ -126,7 +128,7 @@ class _Batch:
         settings: Settings,
         extras: Extras,
     ) -> Solution:
-        stacked, flags = unstacked(arrays)
+        stacked, flags = compilation.unstacked(arrays)
         total = next(itertools.compress(jax.tree.leaves(stacked), jax.tree.leaves(flags))).shape[0]
         mesh = (self.mesh or shards.mesh_of(stacked)) if total else None
 
@@ -140,19 +142,9 @@ class _Batch:
         else:
             batched = flags, *jax.tree.map(lambda _: False, (settings, extras))
             solution = sharding.spread(solve, mesh, (stacked, settings, extras), batched, total)
-        if self.verbose:
+        if self.verbose and extras.ticket is None:
             on_host(iteration_table.print_summary, solution)
         return solution
-
-
-def unstacked(arrays: compilation.Arrays) -> tuple[compilation.Arrays, compilation.Arrays]:
-    """Plain arrays, and flags for those that lead with the instances."""
-
-    def each(function: Callable[[Any], Any]) -> compilation.Arrays:
-        return jax.tree.map(function, arrays, is_leaf=inputs.is_stack)
-
-    stacked = each(lambda leaf: leaf.leading() if inputs.is_stack(leaf) else leaf)
-    return stacked, each(inputs.is_stack)
 
 
 def _with_bar(extras: Extras, total: int, mesh: Mesh | AbstractMesh | None) -> Extras:

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,48 +10,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.api import compilation, identity, starts
-from jaxip.api.assembly import assemble, load_of
+from jaxip.api import compilation, starts
+from jaxip.api.assembly import load_of
 from jaxip.api.compilation import Arrays, Layout, Traceable
+from jaxip.api.failures import Failures, kink_finder
 from jaxip.api.sharing import Shared
+from jaxip.api.solvers import Solver, Solvers, has_mesh
 from jaxip.backends.native.callbacks import interruptible
 from jaxip.engine import sensitivity
-from jaxip.engine.driver import Driver, Instance
+from jaxip.engine.driver import Instance
 from jaxip.engine.settings import Settings
-from jaxip.engine.state import State
-from jaxip.jaxutil import cache, watches
+from jaxip.jaxutil import watches
 from jaxip.jaxutil.arrays import PyTree
-from jaxip.jaxutil.loops import varying
-from jaxip.jaxutil.routine import NO_EXTRAS, Extras, Routine
+from jaxip.jaxutil.routine import NO_EXTRAS, Extras
 from jaxip.jaxutil.staging import is_eager
 from jaxip.model.inputs import Stack, is_stack
-from jaxip.model.program import Program
 from jaxip.runtime import dispatch, tangents
-from jaxip.runtime.task import Load, Task
 from jaxip.solution import Solution
 
 
-class Solver(NamedTuple):
-    program: Program
-    driver: Callable[[], Driver]
-    """It analyses the program, which code from the cache has no need of."""
-    task: Task
+class Call(NamedTuple):
+    """A solver's inputs. Their start is still as it was given."""
+
+    solvers: Solvers
+    instance: Instance
+    example: Instance
+    """One of a batch."""
+    batched: Any
+    """Flags for the leaves that lead with the axis of a batch, if it is one."""
+
+    def solver(self, layout: Layout) -> Solver:
+        return self.solvers.of(self.example, layout.choices, self.batched is not None)
 
 
 @contextlib.contextmanager
 def watched(max_time: float | None) -> Iterator[Extras]:
-    """What lets Ctrl-C and the clock end an eager call. That must `wait` for its result."""
+    """What lets Ctrl-C and the clock end an eager call. That must wait for its result."""
     if not is_eager():
         yield NO_EXTRAS
         return
     with watches.watching(max_time) as watch, interruptible(watch):
         yield Extras(ticket=np.int32(watch.ticket), timed=max_time is not None)
-
-
-def wait(solution: Solution, extras: Extras) -> Solution:
-    if extras.ticket is not None:
-        solution.status.block_until_ready()
-    return solution
 
 
 def complete(
@@ -87,18 +86,22 @@ def solve(
 ) -> Solution:
     """`flags` marks the leaves that lead with the axis of a batch."""
     eager = extras.ticket is not None
-    (program, driver, task), instance, batched = prepare(
-        problem, layout, arrays, settings, flags, eager
-    )
+    call = prepare(problem, layout, arrays, settings, flags, eager)
+    (program, driver, task), instance, batched = call.solver(layout), call.instance, call.batched
     run = functools.partial(dispatch.run, task, batched=batched, extras=extras)
     if eager:
         blank = starts.blank(program, bool(layout.choices.logger.length))
         return jax.tree.unflatten(jax.tree.structure(blank), run(instance))
+    kinks_near = kink_finder(program)
+    if (layout.choices.retries or kinks_near) and not has_mesh(jax.tree.map(jax.typeof, instance)):
+        structures = map(jax.tree.structure, (instance, task.results))
+        review = Failures(call.solvers, layout.choices, *structures, NO_EXTRAS, kinks_near)
+        run = functools.partial(run, review=review)
 
     def push(instance: Instance, outcome: Any, moving: sensitivity.Tangents) -> Any:
         load = load_of(driver())
-        call = functools.partial(dispatch.call, task.backend, load)
-        rule = functools.partial(sensitivity.tangent, driver(), call)
+        apply = functools.partial(dispatch.call, task.backend, load)
+        rule = functools.partial(sensitivity.tangent, driver(), apply)
         if batched is None:
             return rule(instance, outcome, moving)
         width = load.width(outcome.status.shape[0], jax.default_backend() == "cpu")
@@ -114,9 +117,7 @@ def prepare(
     settings: Settings,
     flags: Arrays | None,
     eager: bool,
-) -> tuple[Solver, Instance, Any]:
-    """The solver, its inputs, and those that are batched. The start is still as it was given."""
-
+) -> Call:
     def one(leaf: Array, wide: bool) -> Array:
         return jnp.zeros_like(leaf, shape=leaf.shape[1:]) if wide else leaf
 
@@ -129,42 +130,6 @@ def prepare(
     starts.check(example.warm, program)
     captured = list(parameters[len(arrays.arguments) :])
     settings = settings if eager and isinstance(problem, Shared) else settings.typed(program.dtype)
-    kinds, structure = jax.tree.flatten(
-        jax.tree.map(jax.typeof, varying(instance(example, captured, settings)))
-    )
-    key = Solver, layout.choices, *kinds, structure, flags is None, eager, jax.enable_x64.value
-    kept = problem._compiled if isinstance(problem, Shared) else {}
-    if key not in kept:
-        kept[key] = _solver(
-            program, jax.tree.unflatten(structure, kinds), layout, flags is not None, eager
-        )
+    solvers = Solvers(program, eager, problem._compiled if isinstance(problem, Shared) else {})
     batched = flags and instance(flags, *jax.tree.map(lambda _: False, (captured, settings)))
-    return kept[key], instance(arrays, captured, settings), batched
-
-
-def _solver(program: Program, kinds: Any, layout: Layout, batched: bool, eager: bool) -> Solver:
-    choices = layout.choices
-    driver = functools.cache(lambda: assemble(program, kinds.parameters, choices, batched))
-
-    def start(instance: Any) -> State:
-        return driver().start(instance._replace(start=starts.flattened(*instance.start)))
-
-    def finish(instance: Instance, state: State) -> PyTree:
-        outcome = driver().finish(instance, state)
-        # Nothing will ask for an eager call's derivative, and XLA is slow to compile even slices.
-        return jax.tree.leaves(outcome.solution(program)) if eager else outcome
-
-    def trace() -> tuple[Routine, Load]:
-        # Every iteration counts toward `max_iter` or reaches a verdict, so the loop is bounded.
-        routine = Routine.of_loop(start, lambda s: s.running, driver().advance, finish, kinds)
-        return routine, load_of(driver())
-
-    meshes = jax.sharding.get_abstract_mesh(), *(k.sharding.mesh for k in jax.tree.leaves(kinds))
-    lasting = cache.folder() and choices.backend != "xla" and not choices.logger.verbose
-    name = None
-    if lasting and all(mesh.empty for mesh in meshes):
-        x, warm = kinds.start
-        earlier = warm and [jax.tree.leaves(part) for part in (*warm.multipliers, warm)]
-        shapes = x, earlier, kinds.settings
-        name = identity.of_solver(program, kinds.parameters, shapes, choices, batched, eager)
-    return Solver(program, driver, Task(trace, choices.backend, name))
+    return Call(solvers, *(instance(a, captured, settings) for a in (arrays, example)), batched)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
 from jaxip.jaxutil.loops import is_varying, varying
@@ -143,7 +144,7 @@ def needed_equations(jaxpr: Any) -> list[Equation]:
 
 def bind(equation: Equation, arrays: Sequence[Any], **changes: Any) -> list[Array]:
     params = equation.primitive.get_bind_params({**equation.params, **changes})
-    with equation.ctx.manager:
+    with equation.ctx.manager, source_info_util.user_context(equation.source_info.traceback):
         # Under `shard_map`, an operand may now differ between devices that did not when traced.
         if any(map(is_varying, arrays)) and not inner_equations(equation):
             arrays = varying(list(arrays))

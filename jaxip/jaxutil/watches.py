@@ -5,6 +5,7 @@ import itertools
 import math
 import time
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -56,6 +57,12 @@ def remaining(ticket: int) -> float:
         return math.inf
     watch = watches.get(ticket)
     return watch.remaining() if watch else 0.0
+
+
+def pause(ticket: Any) -> None:
+    """Stop the clock until the next look."""
+    if ticket is not None and (watch := watches.get(int(ticket))):
+        watch.seconds, watch.began = watch.remaining(), None
 
 
 def is_late(ticket: Array) -> Array:

@@ -21,9 +21,6 @@ class Stack:
     array: Any
     axis: int = dataclasses.field(metadata={"static": True})
 
-    def leading(self) -> jax.Array:
-        return jnp.moveaxis(self.array, self.axis, 0)
-
 
 def is_stack(node: Any) -> bool:
     return isinstance(node, Stack)

@@ -29,6 +29,10 @@ def print_iteration(shown: Any, iteration: Any, line: History) -> None:
     )
 
 
+def print_try(method: str, is_new: bool) -> None:
+    print(f"\nA second try, with {method}:" if is_new else f"\n{method} goes on:", flush=True)
+
+
 def _logarithm(value: Any) -> str:
     return f"{math.log10(value):6.1f}" if value > 0 else f"{'-':>6}"
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxip.jaxutil.arrays import PyTree
+from jaxip.report import places
 from jaxip.status import Fault, Status
 
 SHOWN_ENTRIES = 6
@@ -23,13 +24,13 @@ OUTCOMES = {
     Status.UNBOUNDED: "The objective falls without limit along feasible points. {suspect} "
     "Add the missing bound or constraint, or check the objective's sign.",
     Status.STALLED: "No step makes progress. {suspect} Check that the functions are smooth "
-    "there (no `abs`, `max` or `where` kinks), rescale the problem, loosen `tol`, or try "
-    "another start.",
+    "there, rescale the problem, loosen `tol`, or try another start.",
     Status.NON_FINITE: "Met NaN or infinity. {suspect}",
     Status.INVALID_PROBLEM: "The problem is not valid. {suspect}",
     Status.MAX_TIME: "Stopped at `max_time`, with the best point so far. {suspect} Raise "
     "`max_time`, or pass this solution as the start to go on.",
 }
+OTHER_METHODS = "Curvilinear", "Hybrid"  # In the order in which they are tried.
 UNCHECKED = " The curvature was not confirmed, so this may be a saddle point."
 DOMAIN = "Check the arguments, start where it is defined, or add bounds that keep x there."
 WHERE_TRAP = (
@@ -50,6 +51,12 @@ MISSED_ENTRIES = (
 FEW_RESIDUALS = (
     "There are fewer residuals and equalities than parameters, so the data cannot determine them "
     "all. Add data, or fix some parameters."
+)
+KINK = (
+    "There is a kink at x, where {place} switches branches, and the method needs smooth functions. "
+    "Give that term a variable t of its own, with the rows t >= a and t >= b for max(a, b), t <= a "
+    "and t <= b for min(a, b), or t >= a and t >= -a for abs(a). Or smooth it, for instance with "
+    "`jnp.logaddexp` or `jax.nn.softplus`."
 )
 SUSPECTS = {
     Fault.ROW: "The most violated row is {row}.",
@@ -99,6 +106,9 @@ def explain(
 
     if suspect.fault == Fault.PATTERN:
         return MISSED_ENTRIES
+    if suspect.fault == Fault.KINK:
+        what = OUTCOMES[status].partition("{suspect}")[0] + (conflict and f"{conflict} ")
+        return what + KINK.format(place=places.known.get(suspect.position, "an operation"))
     detail = conflict or SUSPECTS[Fault(suspect.fault)].format(
         row=among("eq", "ineq", "complementary"), variable=among("x"), limited=among("x", "ineq")
     )
@@ -108,11 +118,24 @@ def explain(
     return OUTCOMES[status].format(suspect=detail) + caveat
 
 
-def tally(statuses: Any) -> str:
+def of_retries(retries: int, winner: int) -> str:
+    """What the other methods did, if any had a try."""
+    if winner:
+        name = OTHER_METHODS[winner - 1]
+        return (
+            f" This answer is from a second try with `{name}`, after the default method failed. "
+            f"Pass `method=jaxip.{name}()` to begin with it."
+        )
+    names = " and ".join(f"`{name}`" for name in OTHER_METHODS[:retries])
+    return names and f" A second try with {names} did no better than the default method."
+
+
+def tally(statuses: Any, retried: int = 0) -> str:
     """A count per status, such as `4 instances: 3 SUCCESS, 1 INFEASIBLE`."""
     codes, counts = np.unique(np.asarray(statuses), return_counts=True)
     parts = [f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True)]
-    return f"{counts.sum()} instances: {', '.join(parts) or 'none'}"
+    second = f"; {retried} had a second try" if retried else ""
+    return f"{counts.sum()} instances: {', '.join(parts) or 'none'}{second}"
 
 
 def has_value(field: Any) -> bool:

@@ -23,6 +23,7 @@ from jaxip.jaxutil.routine import NO_EXTRAS, Extras, Grid, Routine
 from jaxip.jaxutil.shards import reshaped
 from jaxip.jaxutil.staging import uncollected
 from jaxip.runtime import fallback
+from jaxip.runtime.review import Review, in_program
 from jaxip.runtime.task import Load, Task
 
 # Its operands are the routine's inputs, followed by the leaves of the extras.
@@ -38,11 +39,21 @@ def call(
     return run(Task(lambda: (Routine.of_function(function, kinds), load), backend), inputs)
 
 
-def run(task: Task, inputs: PyTree, batched: PyTree = None, extras: Extras = NO_EXTRAS) -> PyTree:
-    """The routine's result. `batched` flags the inputs that lead with a batch axis."""
+def run(
+    task: Task,
+    inputs: PyTree,
+    batched: PyTree = None,
+    extras: Extras = NO_EXTRAS,
+    review: Review | None = None,
+) -> PyTree:
+    """The routine's result. `batched` flags the inputs that lead with a batch axis.
+
+    Only a program that runs on this process's CPU has its `review`.
+    """
     more, structure = jax.tree.flatten(extras)
     operands = varying([*jax.tree.leaves(inputs), *more])
-    outputs = _run.bind(*operands, task=task, grid=grid_of(inputs, batched), extras=structure)
+    grid = grid_of(inputs, batched)
+    outputs = _run.bind(*operands, task=task, grid=grid, extras=structure, review=review)
     return jax.tree.unflatten(jax.tree.structure(task.results), outputs)
 
 
@@ -56,10 +67,25 @@ def grid_of(inputs: PyTree, batched: PyTree) -> Grid:
 @uncollected()
 @in_full_precision
 def _expand(
-    on_cpu: bool, portable: bool, *operands: Array, task: Task, grid: Grid, extras: Any
+    on_cpu: bool,
+    portable: bool,
+    *operands: Array,
+    task: Task,
+    grid: Grid,
+    extras: Any,
+    review: Review | None,
 ) -> Sequence[Array]:
     """A `portable` program must run without this process, and so without its machine code."""
     inputs, extras = operands[: len(grid.axes)], extras.unflatten(operands[len(grid.axes) :])
+    execute = functools.partial(_execute, on_cpu, portable, task, grid, extras)
+    if review and on_cpu and not portable and grid.total:
+        return in_program(review, execute, grid, inputs)
+    return execute(inputs)
+
+
+def _execute(
+    on_cpu: bool, portable: bool, task: Task, grid: Grid, extras: Extras, inputs: Sequence[Array]
+) -> Sequence[Array]:
     if task.backend == "native" and not (on_cpu or portable):
         raise ValueError('`backend="native"` runs only on a CPU. Pass None, or "xla".')
     if on_cpu and not portable and task.backend != "xla" and grid.total:
@@ -83,7 +109,7 @@ def _lower(on_cpu: bool, context: Any, *inputs: Any, **params: Any) -> Any:
     return mlir.lower_fun(functools.partial(_expand, on_cpu, portable))(context, *inputs, **params)
 
 
-def _types(*_: Any, task: Task, grid: Grid, extras: Any) -> tuple[list[Any], Any]:
+def _types(*_: Any, task: Task, grid: Grid, **__: Any) -> tuple[list[Any], Any]:
     kinds = jax.tree.leaves(task.results)
     return [reshaped(kind, (*grid.sizes, *kind.shape)) for kind in kinds], task.effects
 

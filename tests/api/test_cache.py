@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxip
-from jaxip.api import compilation, identity, options, sharing, tasks
+from jaxip.api import compilation, identity, options, sharing, solvers
 from jaxip.jaxutil import cache
 from tests.problems import close
 
@@ -60,7 +60,7 @@ def test_a_later_process_traces_no_solver_and_gets_no_stale_answer(folder, monke
 
     first = solve(1.0)
     with monkeypatch.context() as patch:
-        patch.delattr(tasks, "assemble")
+        patch.delattr(solvers, "assemble")
         assert jax.tree.all(jax.tree.map(np.array_equal, solve(1.0), first))
     close(solve(2.0).x, [2, 2])
     assert all(
