@@ -34,6 +34,7 @@ INDEPENDENT = 100.0  # Rows must be farther from dependent than this many times 
 LARGE = 1e3  # Multipliers this many times the gradient may be growing without limit.
 RUNAWAY = 0.5  # Multipliers beyond this power of the rounding error have no limit.
 PROBE = 0.25  # A move relative to the variables' sizes, likewise.
+FAINT = 0.5  # A curvature beside a sum of squares, likewise.
 PROBES = 2
 
 
@@ -77,9 +78,14 @@ def certify(point: Point, active: ActiveSet, kkt: KKT, source: Hessian) -> Certi
     lagging = (growth > LARGE) & (largest(dual / allowed) > rest)
     row_noise = jnp.where(lagging, jnp.inf, point.row_noise / ROUNDING)
     noise = jnp.minimum(rounding.of_terms, point.settings.tol * allowed)
-    step = active_set.newton(point, active, kkt, noise, row_noise)
+    # Where a fit's model has slid off the data, only the length of the step tells.
+    faint = largest(active.yardsticks.curvatures) < epsilon(dual) ** FAINT * local.objective
+    faint &= point.model.program.residuals is not None
+    step = active_set.newton(point, active, kkt, jnp.where(faint, 0.0, noise), row_noise)
     d, residual = map(point.model.variables, (step.primal, step.residual))
     move, futile = _move(point, active, rounding, d, residual)
+    move = jnp.where(faint, largest(d / active.yardsticks.lengths[: d.size]), move)
+    futile &= ~faint
     by_value = point.violations / jnp.maximum(point.form.scales.rows, jnp.abs(local.rows))
     strict = largest(stack([largest(dual / allowed), rest, move]))
     strict = jnp.maximum(strict, point.settings.row_weight * largest(by_value))
@@ -154,7 +160,9 @@ def _move(
         unit = jnp.minimum(1.0, point.form.scales.objective)
         work = jnp.minimum(lengths * own.forces[: d.size], unit)
         moves = jnp.fmin(moves, jnp.sqrt(jnp.abs(residual * d) / work))
-    hidden = ROUNDING * epsilon(d) * jnp.abs(point.local.objective) + rounding.of_zero
+    value = jnp.abs(point.local.objective)
+    hidden = rounding.of_zero / jnp.where(value <= rounding.of_zero, 1.0, LOOSE)
+    hidden += ROUNDING * epsilon(d) * value
     return largest(moves), jnp.abs(dot(residual, d)) <= hidden
 
 

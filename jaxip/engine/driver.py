@@ -106,11 +106,7 @@ class Driver:
         balanced = functools.partial(active_set.balanced, state.form, local, state.iterate)
         state = state._replace(iterate=rarely(state.phase == Phase.POLISH, balanced, state.iterate))
         point = measure(model, local, state.iterate, settings)
-        due = (
-            state.is_new
-            & (state.tentative < 2)
-            & state.monitor.wants_test(point.error, settings.tol)
-        )
+        due = state.is_new & (state.tentative < 2) & state.monitor.wants_test(point)
         testing = (state.phase >= Phase.POLISH) | (due & (state.phase == Phase.OPTIMIZE))
         # A test is costly, so a batch makes it for many instances at once.
         return unless_postponed(testing, lambda: self._iterate(point, state, testing), waiting)
@@ -293,6 +289,7 @@ def _noting(trip: Trip, state: State, testing: Array) -> State:
     guess = factored.kkt.next_guess(state.shift_guess)
     return state._replace(
         is_new=flag(False),
+        secants=state.secants._replace(memory=trip.factored.memory),
         monitor=select(point.finite & state.is_new, watched, state.monitor),
         attempts=state.attempts._replace(tests=tests + count(first)),
         shift_guess=jnp.where(trip.tested, state.shift_guess, guess),

@@ -13,8 +13,7 @@ from jaxip.jaxutil.arrays import epsilon, scalar, tiny
 from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.kkt import KKT, MAX_SHIFTS, System
 from jaxip.linalg.vectors import all_finite, largest
-from jaxip.methods.parts import barrier, newton
-from jaxip.methods.parts.iterate import Iterate
+from jaxip.methods.parts import marquardt, newton
 from jaxip.methods.protocol import Context, Plan
 from jaxip.model.hessians.base import Hessian, Lagrangian
 
@@ -29,6 +28,8 @@ class Factored(NamedTuple):
     """The derivatives are finite, and tell something."""
     plateau: Array
     """The last step went where every derivative has vanished, which is no minimum."""
+    memory: Any
+    """The Hessian source's."""
     active: ActiveSet
     """Only for a test, like the next."""
     convex: Array
@@ -39,8 +40,6 @@ def factor(
 ) -> Factored:
     model, form, iterate, settings = point.model, point.form, state.iterate, point.settings
     plan = rarely(context.restoring, lambda: restoration.damp(context, iterate, plan), plan)
-    if source.damping:
-        plan = plan._replace(diagonal=plan.diagonal + _marquardt(context, iterate, source.damping))
     multipliers = jnp.where(testing, iterate.multipliers, plan.multipliers)
     exactly, weight = (
         testing | state.monitor.has_levelled(point.objective),
@@ -49,8 +48,16 @@ def factor(
     lagrangian = Lagrangian(model, iterate.primal, weight, multipliers, form.free, exactly)
     hessian = source.operator(lagrangian, state.secants.memory)
     curvatures = hessian.row_sizes(sizes(lagrangian.x))
-    plateau = _on_plateau(context, largest(curvatures), state.curvature)
+    plateau = _on_plateau(context, largest(curvatures), state.curvature, testing)
     smooth = point.finite & all_finite(curvatures) & ~plateau
+    memory = state.secants.memory
+    if source.damped:
+        back = model.variables(state.previous.primal - iterate.primal)
+        rise = (state.monitor.last_objective - point.objective) * form.scales.objective
+        revised = marquardt.revised(memory, context, iterate, hessian, back, rise)
+        memory = jnp.where(state.is_new, revised, memory)
+        memory, damping = marquardt.damping(memory, context, iterate, hessian, sizes(lagrangian.x))
+        plan = plan._replace(diagonal=plan.diagonal + damping)
     usual = model.system(context.local, hessian, *plan[1:-1])
 
     def for_test() -> tuple[ActiveSet, Array, Any]:
@@ -78,23 +85,16 @@ def factor(
     most = jnp.where(testing & brief & ~context.restoring, 2, MAX_SHIFTS)
     kkt = System._make([*usual[:3], *parts]).convexify(guess, wanted & state.running, most)
     convex = (kkt.factors.inertia.convex & (kkt.shift <= guess)) | source.learns
-    return Factored(kkt, curvatures, smooth, plateau, active, convex)
+    return Factored(kkt, curvatures, smooth, plateau, memory, active, convex)
 
 
-def _marquardt(context: Context, iterate: Iterate, share: float) -> Array:
-    """Damping that keeps a fit's step near each variable's size, and vanishes with the gradient.
-
-    Undamped, a parameter with a weak effect leaps to where it has none, and stays there.
-    """
-    size = sizes(iterate.primal)
-    work = largest(barrier.stationarity(context, iterate) * size)
-    variables = jnp.arange(size.size) < context.model.program.variables
-    return jnp.where(variables, share * work / size**2, 0.0)
-
-
-def _on_plateau(context: Context, curvature: Array, earlier: Array) -> Array:
+def _on_plateau(context: Context, curvature: Array, earlier: Array, testing: Array) -> Array:
     local, least = context.local, scalar(tiny(curvature), curvature)
     if context.model.program.residuals:
         least = jnp.maximum(least, epsilon(least) ** NO_EFFECT * local.objective)
+        # However it got there, a fit is not solved where rounding hides every parameter's effect.
+        earlier = jnp.where(
+            testing & (curvature < epsilon(least) * local.objective), least, earlier
+        )
     vanished = jnp.maximum(curvature, largest(local.gradient)) < least
     return vanished & (local.objective != 0) & (earlier >= least)

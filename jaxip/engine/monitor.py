@@ -80,10 +80,13 @@ class Monitor(NamedTuple):
         fresh = self.at(self.best.iterate, self.best.scales, self.first_target)
         return fresh._replace(best=self.best, restarts=self.restarts + 1)
 
-    def wants_test(self, error: Array, tol: Array) -> Array:
+    def wants_test(self, point: Point) -> Array:
         """A small error calls for one. So does one that rounding may be keeping up."""
-        lingers = (self.idle % TEST_PATIENCE == TEST_PATIENCE - 1) & (error <= near(tol))
-        return (error <= self.target) | lingers | ((self.still == 1) & (error**2 <= near(tol)))
+        error, small = point.error, near(point.settings.tol)
+        lingers = (self.idle % TEST_PATIENCE == TEST_PATIENCE - 1) & (error <= small)
+        change = jnp.abs(self.last_objective - point.objective) * point.form.scales.objective
+        lingers |= change < epsilon(change) * point.local.cancelled
+        return (error <= self.target) | lingers | ((self.still == 1) & (error**2 <= small))
 
     def observe(self, new: Record, error: Array, tested: Array, tol: Array) -> "Monitor":
         descended = new.is_below(self.best, tol)

@@ -186,7 +186,8 @@ def _factor(
     model = Model(driver.program, instance.parameters, anchor.form, driver.solver_for_derivatives())
     base = anchor.iterate
     one = scalar(1, base.primal)
-    hessian = Exact().operator(
+    source = driver.hessian if isinstance(driver.hessian, Exact) else Exact()
+    hessian = source.operator(
         Lagrangian(model, base.primal, one, base.multipliers, anchor.free), None
     )
     stiffness = base._replace(duals=jnp.where(anchor.soft, base.duals, 0.0)).stiffness

@@ -13,7 +13,7 @@ from jax import Array
 from jaxip.api import compilation, starts
 from jaxip.api.options import read
 from jaxip.engine.start import Warm
-from jaxip.jaxutil.arrays import PyTree, epsilon, join, stack, tiny
+from jaxip.jaxutil.arrays import PyTree, epsilon, join, scalar, stack, tiny
 from jaxip.linalg import restricted
 from jaxip.linalg.operators import DenseMatrix, LinearMap
 from jaxip.model import derivatives, inputs
@@ -129,7 +129,7 @@ class _Covariance:
         assert warm is not None and arrays.warm is not None
         starts.check(arrays.warm, program)
         solved, is_fit = arrays.warm.success, program.residuals is not None
-        value, curvature = _curvature(program, parameters, x, warm.multipliers)
+        value, curvature, observations = _curvature(program, parameters, x, warm.multipliers)
         rows, products = derivatives.jacobian(
             functools.partial(program.rows, parameters), x, program.rows.mode
         )
@@ -141,7 +141,7 @@ class _Covariance:
         jacobian = jnp.where(solved & held[x.size :, None], jacobian, 0.0)
         matrix, undetermined, rank = restricted.invert(curvature, is_fit, jacobian, ~held[: x.size])
 
-        freedom = len(curvature) - rank
+        freedom = observations - rank
         no_freedom = solved & is_fit & (freedom <= 0)
         if is_fit and not self.absolute_sigma:
             undetermined |= no_freedom & (jnp.diagonal(matrix) > 0)
@@ -157,18 +157,23 @@ class _Covariance:
 
 def _curvature(
     program: Program, parameters: Parameters, x: Array, multipliers: Array
-) -> tuple[Array, Array]:
-    """The objective, and the residuals' Jacobian or else the Lagrangian's Hessian."""
+) -> tuple[Array, Array, Array]:
+    """The objective, the residuals' Jacobian or else the Lagrangian's Hessian, and their number.
+
+    A residual that is zero and has no slope is masked, and does not count.
+    """
     if program.residuals is None:
         product = functools.partial(
             hessian_product, program, parameters=parameters, x=x, multipliers=multipliers
         )
         hessian = LinearMap((x.size, x.size), x.dtype, product, product, symmetric=True)
-        return program.objective(parameters, x), DenseMatrix.of(hessian).entries
+        return program.objective(parameters, x), DenseMatrix.of(hessian).entries, scalar(0, x)
     residuals, products = derivatives.jacobian(
         functools.partial(program.residuals, parameters), x, program.objective.mode
     )
-    return jnp.sum(residuals**2) / 2, DenseMatrix.of(products).entries
+    slopes = DenseMatrix.of(products).entries
+    counted = (residuals != 0) | jnp.any(slopes != 0, axis=1)
+    return jnp.sum(residuals**2) / 2, slopes, jnp.sum(counted, dtype=x.dtype)
 
 
 def _active(

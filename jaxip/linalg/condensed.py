@@ -2,7 +2,7 @@
 
 With the rows' diagonal `−D` kept away from zero, the matrix has the right inertia exactly when
 `H + Jᵀ D⁻¹ J` is positive definite (Forsgren and Gill, Lemma 4.1). Refinement removes the
-error that the floor on `D` makes.
+error that the floor on `D` makes. If `H` is a `Gram`, that sum is factored in a basis from QR.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxip.jaxutil.arrays import count, epsilon, join, stored
 from jaxip.jaxutil.loops import varying
-from jaxip.linalg import pivoted
+from jaxip.linalg import gram, pivoted
 from jaxip.linalg.operators import DenseMatrix
 from jaxip.linalg.saddle import Factors, Inertia, Saddle
 from jaxip.linalg.vectors import all_finite
@@ -29,30 +29,43 @@ class Condensed(NamedTuple):
     """A Cholesky factor, or for a small matrix its conjugate directions."""
     jacobian: DenseMatrix
     row_weights: Array
+    basis: DenseMatrix | None
+    """That of `inverse`, if it is not the variables' own."""
 
 
 def factor(matrix: Saddle) -> Factors:
-    variables, scale = matrix.variables, matrix.variable_scale
-    hessian = (matrix.hessian_weight * scale)[:, None] * matrix.hessian.entries * scale[None, :]
+    variables, scale, hessian = matrix.variables, matrix.variable_scale, matrix.hessian
     top, bottom = jnp.split(matrix.diagonal, [variables])
     jacobian = DenseMatrix(matrix.row_scale[:, None] * matrix.jacobian.entries * scale[None, :])
     weights = 1.0 / jnp.maximum(-bottom, epsilon(scale) ** ROW_FLOOR)
-    diagonal = jnp.where(jnp.eye(variables, dtype=bool), top[None, :], 0.0)
-    condensed = hessian + diagonal + jacobian.gram(weights)
+
+    def scaled(entries: Array) -> Array:
+        return (matrix.hessian_weight * scale)[:, None] * entries * scale[None, :]
+
+    if isinstance(hessian, gram.Gram):
+        root = hessian.root * (jnp.sqrt(matrix.hessian_weight) * scale)[None, :]
+        root = join([root, jnp.sqrt(weights)[:, None] * jacobian.entries])
+        basis, condensed = gram.whiten(root, top, scaled(hessian.rest))
+    else:
+        diagonal = jnp.where(jnp.eye(variables, dtype=bool), top[None, :], 0.0)
+        basis, condensed = None, scaled(hessian.entries) + diagonal + jacobian.gram(weights)
     small = variables <= LARGEST_WITHOUT_LAPACK
     inertia, x, inverse = _in_order(condensed) if small else _cholesky(condensed)
+    x = x if basis is None else basis.times(x)
     direction = join([x, weights * jacobian.times(x)])
-    return Factors(inertia, direction, Condensed(inverse, jacobian, weights))
+    return Factors(inertia, direction, Condensed(inverse, jacobian, weights, basis))
 
 
 def solve(factors: Condensed, right: Array) -> Array:
-    inverse, jacobian, weights = factors
+    inverse, jacobian, weights, basis = factors
     top, bottom = jnp.split(right, [right.size - weights.size])
     top += jacobian.transpose_times(weights * bottom)
+    top = top if basis is None else basis.transpose_times(top)
     if isinstance(inverse, pivoted.Pivoted):
         x = pivoted.solve(inverse, top)
     else:
         x = cho_solve((inverse.T, True), top)
+    x = x if basis is None else basis.times(x)
     return join([x, weights * (jacobian.times(x) - bottom)])
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.linalg import condensed, pivoted
+from jaxip.linalg.gram import Gram
 from jaxip.linalg.operators import DenseMatrix, LinearMap
 from jaxip.linalg.saddle import Factors, LinearSolver, Saddle
 from jaxip.linalg.vectors import weigh
@@ -22,7 +23,8 @@ class Dense(LinearSolver):
         pivoting: `True` takes the inertia-controlling symmetric indefinite factorisation, which
             is the most accurate. `False` eliminates the rows and takes a Cholesky factorisation
             with refinement, which is several times faster. `None` takes that, except for
-            derivatives and for `PenaltyBarrier` on up to 64 variables and rows.
+            derivatives and for `PenaltyBarrier` on up to 64 variables and rows. A `LeastSquares`
+            is factored by QR instead.
     """
 
     pivoting: bool | None = None
@@ -39,7 +41,7 @@ class Dense(LinearSolver):
         return DenseMatrix(jnp.zeros((size, size), dtype))
 
     def factor(self, matrix: Saddle) -> Factors:
-        if not self.pivoting:
+        if not self.pivoting or isinstance(matrix.hessian, Gram):
             return condensed.factor(matrix)
         jacobian = matrix.jacobian.entries
         entries = jnp.block(
@@ -53,7 +55,8 @@ class Dense(LinearSolver):
         return pivoted.factor(scaled, matrix.variables)
 
     def solve(self, matrix: Saddle, factors: Factors, right: Array) -> Array:
-        return (pivoted if self.pivoting else condensed).solve(factors.data, right)
+        is_pivoted = isinstance(factors.data, pivoted.Pivoted)
+        return (pivoted if is_pivoted else condensed).solve(factors.data, right)
 
     def pivots(self, size: int) -> bool:
         return bool(self.pivoting)

@@ -106,6 +106,8 @@ class Linearization(NamedTuple):
     residual: Array
     gradient: Array
     jacobian: SlackJacobian
+    cancelled: Any = 0.0
+    """For a dense fit, the size of the terms that cancel in the objective."""
 
     def lagrangian_gradient(self, multipliers: Array) -> Array:
         return self.gradient + self.jacobian.transpose_times(multipliers)
@@ -168,7 +170,7 @@ class Model:
 
     def linearize(self, primal: Array) -> Linearization:
         x, program = self.variables(primal), self.program
-        objective, rows, gradient, jacobian = self._first_order(x)
+        objective, rows, gradient, jacobian, cancelled = self._first_order(x)
         rows, gradient = stored((rows, gradient))
         return Linearization(
             objective,
@@ -176,9 +178,10 @@ class Model:
             self.residual(primal, rows),
             jnp.pad(gradient, (0, program.inequalities)),
             SlackJacobian(jacobian, program.variables, program.equalities),
+            cancelled,
         )
 
-    def _first_order(self, x: Array) -> tuple[Array, Array, Array, Operator]:
+    def _first_order(self, x: Array) -> tuple[Array, Array, Array, Operator, Any]:
         program, scales = self.program, self.form.scales
         if solver := self.by_terms:
             found = terms.first_order(program, self.parameters, self.unscaled(x), solver.jacobian)
@@ -187,19 +190,24 @@ class Model:
                 scales.rows * found.rows,
                 scales.objective * scales.variables * found.gradient,
                 found.jacobian.between(scales.rows, scales.variables),
+                0.0,
             )
-        objective, gradient = self._slope(x)
+        objective, gradient, cancelled = self._slope(x)
         rows, products = derivatives.jacobian(self.rows, x, program.rows.mode)
-        return objective, rows, gradient, self.solver.hold(products)
+        return objective, rows, gradient, self.solver.hold(products), cancelled
 
-    def _slope(self, x: Array) -> tuple[Array, Array]:
+    def _slope(self, x: Array) -> tuple[Array, Array, Any]:
         """The objective and its gradient, from the residuals' Jacobian if that is formed."""
         program, scales = self.program, self.form.scales
         if not (program.residuals and isinstance(self.solver, Dense) and self.form.kept is None):
-            return derivatives.gradient(self.objective, x, scalar(1, x), program.objective.mode)
+            found = derivatives.gradient(self.objective, x, scalar(1, x), program.objective.mode)
+            return *found, 0.0
         values, slopes = self.fit(program.residuals, x)
         gradient = scales.objective * scales.variables * slopes.transpose_times(values)
-        return scales.objective * (jnp.sum(values**2) / 2), gradient
+        terms = DenseMatrix(jnp.abs(slopes.entries)).transpose_times(jnp.abs(values))
+        terms = jnp.where(self.variables(self.form.free), terms * jnp.abs(self.unscaled(x)), 0.0)
+        objective, cancelled = jnp.sum(values**2) / 2, jnp.sum(terms)
+        return scales.objective * objective, gradient, scales.objective * cancelled
 
     def fit(self, residuals: Traced, x: Array) -> tuple[Array, Any]:
         """The residuals and their Jacobian, in the user's units."""

@@ -38,6 +38,7 @@ def noise(context: Context, iterate: Iterate) -> Array:
     local = context.local
     forces = jnp.abs(local.gradient) + jnp.sum(iterate.duals, axis=0)
     size = jnp.abs(local.objective) + dot(forces, context.model.form.magnitudes(iterate.primal))
+    size += context.objective_weight * local.cancelled / ROUNDING
     return ROUNDING * epsilon(size) * size
 
 

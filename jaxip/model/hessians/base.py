@@ -52,8 +52,8 @@ class Hessian:
     """A source of curvature. One that learns from steps keeps a `memory` between iterations."""
 
     learns: ClassVar[bool] = False
-    damping: ClassVar[float] = 0.0
-    """The weight of a Levenberg-Marquardt term, relative to the net force."""
+    damped: ClassVar[bool] = False
+    """Whether steps get a Levenberg-Marquardt term."""
 
     def init(self, x: Array) -> Any:
         return None

@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.jaxutil.arrays import flag, scalar
 from jaxip.jaxutil.branches import rarely
-from jaxip.linalg.operators import Operator
+from jaxip.linalg.gram import Gram
+from jaxip.linalg.operators import DenseMatrix, Operator
+from jaxip.linalg.vectors import weigh
 from jaxip.model import derivatives
 from jaxip.model.derivatives import Function, Mode
 from jaxip.model.hessians.base import Exact, Lagrangian
@@ -24,7 +27,11 @@ class GaussNewton(Exact):
     """
 
     residuals: Traced
-    damping: ClassVar[float] = 0.1
+    damped: ClassVar[bool] = True
+
+    def init(self, x: Array) -> Array:
+        """The memory is the last weight of the damping."""
+        return scalar(jnp.inf, x)
 
     def operator(self, lagrangian: Lagrangian, memory: Any) -> Operator:
         plain, scales = lagrangian.in_user_units(), lagrangian.model.form.scales
@@ -44,11 +51,20 @@ class GaussNewton(Exact):
 
             rest = curvature(residuals, values, program.objective.mode)
             held = lagrangian.hold(lambda vector: weight * rest(vector), scales.variables)
+            if isinstance(approximation, Gram):
+                return approximation.plus(held)
             return jax.tree.map(jnp.add, approximation, held)
 
         of_rows = curvature(model.rows, plain.multipliers, program.rows.mode)
-        approximation = lagrangian.hold(
-            lambda vector: weight * slopes.transpose_times(slopes.times(vector)) + of_rows(vector),
-            scales.variables,
-        )
-        return rarely(lagrangian.exactly, exact, approximation)
+        if isinstance(slopes, DenseMatrix):
+            units = jnp.where(model.variables(lagrangian.free), scales.variables, 0.0)
+            root = weigh(jnp.sqrt(weight) * units[None, :], slopes.entries)
+            approximation: Operator = Gram.of(
+                root, lagrangian.hold(of_rows, scales.variables).entries
+            )
+        else:
+            approximation = lagrangian.hold(
+                lambda v: weight * slopes.transpose_times(slopes.times(v)) + of_rows(v),
+                scales.variables,
+            )
+        return rarely(flag(lagrangian.exactly), exact, approximation)
