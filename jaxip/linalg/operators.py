@@ -70,10 +70,7 @@ class DenseMatrix(NamedTuple):
 
     def gram(self, weights: Array) -> Array:
         """`Aᵀ diag(weights) A`."""
-        weighted = weights[:, None] * self.entries
-        if self.entries.size * self.entries.shape[1] > FUSED_PRODUCT_ENTRIES:
-            return self.entries.T @ weighted
-        return jnp.sum(self.entries[:, :, None] * weighted[:, None, :], axis=0)
+        return self.entries.T @ (weights[:, None] * self.entries)
 
     def row_sizes(self, column_scale: Array) -> Array:
         return jnp.max(jnp.abs(self.entries * column_scale[None, :]), axis=1, initial=0.0)
