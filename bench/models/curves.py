@@ -6,6 +6,7 @@ Each is a benign fit in `u`, on [−1, 1]. The solver sees it in `t = unit (offs
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
@@ -26,6 +27,10 @@ def exponential(x, t, xp):
 
 def peak(x, t, xp):
     return x[0] * xp.exp(-(((t - x[1]) / x[2]) ** 2) / 2) + x[3]
+
+
+def misfit(model, x, times, data):
+    return model(x, times, jnp) - data
 
 
 class Fits(NamedTuple):

@@ -10,6 +10,7 @@ from scipy import optimize
 from bench import jobs
 from bench.models import cutest, nist
 from bench.peers import ipopt
+from bench.reliability import optimality
 
 DIGITS, DEVIATION_DIGITS = 6, 4
 ROUNDING_NOISE = "Lanczos1"  # Its residuals, and so its standard deviations, are nothing else.
@@ -22,7 +23,7 @@ def matches(found, certified, digits):
 
 
 def fit(name):
-    """Per solver and start: whether it claims success, is certified, and is a strict minimum."""
+    """Per solver and start: its claim of success, and what kind of point it found."""
     import jaxip
 
     regression, ops = nist.load(name), cutest.jax_ops()
@@ -39,6 +40,9 @@ def fit(name):
     def judged(x, success, deviations=None):
         x = np.ravel(x)
         hessian, gradient = map(np.array, curvature(x))
+        free = np.full(x.size, np.inf)
+        stationary = optimality.first_order(gradient.ravel(), np.eye(x.size), x, -free, free, 0 * x)
+        steepest = float(abs(gradient).max())
         hessian, gradient = hessian * np.outer(x, x), gradient.ravel() * x
         convex = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 0
         return {
@@ -50,6 +54,7 @@ def fit(name):
                 or matches(deviations, regression.deviations, DEVIATION_DIGITS)
             ),
             "minimum": bool(convex and abs(np.linalg.solve(hessian, gradient)).max() <= SETTLED),
+            "rejected gradient": steepest if success and not stationary else None,
         }
 
     def from_start(start):
@@ -81,10 +86,13 @@ def main():
     for solver in next(iter(runs.values())):
         kinds = {}
         for label, run in runs.items():
-            success, certified, minimum = run[solver].values()
+            success, certified, minimum, gradient = run[solver].values()
             elsewhere = "at another minimum" if minimum else "elsewhere"
             place = "at the certified values" if certified else elsewhere
             kinds.setdefault(f"{'succeeds' if success else 'fails'} {place}", []).append(label)
+            if gradient is not None:
+                steep = kinds.setdefault("succeeds with a gradient that the judge rejects", [])
+                steep.append(f"{label} ({gradient:.0e})")
         print(f"{solver}: {len(kinds.pop('succeeds at the certified values'))} of {len(runs)}")
         for kind, labels in kinds.items():
             print(f"  {kind}:", *labels)

@@ -1,5 +1,6 @@
 """Fits, and their error bars."""
 
+import functools
 import pickle
 
 import jax
@@ -9,6 +10,7 @@ import pytest
 from scipy import optimize
 
 import jaxip
+from bench.models import curves
 from jaxip import LeastSquares, Problem, Status, covariance, solve
 from tests.problems import close
 
@@ -92,13 +94,13 @@ def test_error_bars_have_derivatives():
 
 
 def test_a_batch_has_a_matrix_each_and_nan_where_it_failed():
-    curves = data(6)
-    curves[4, 0] = np.nan
-    batch = jaxip.solve_batch(FIT, START, curves, FREE, in_axes=(None, 0, None))
-    found = covariance(FIT, batch, curves, FREE)
+    many = data(6)
+    many[4, 0] = np.nan
+    batch = jaxip.solve_batch(FIT, START, many, FREE, in_axes=(None, 0, None))
+    found = covariance(FIT, batch, many, FREE)
     assert found.shape == (6, 3, 3) and np.isnan(found[4]).all()
-    alike(found[5], scipy_fit(curves[5])[1])
-    close(covariance(FIT, batch, curves.T, FREE, in_axes=(1, None)), found)
+    alike(found[5], scipy_fit(many[5])[1])
+    close(covariance(FIT, batch, many.T, FREE, in_axes=(1, None)), found)
 
 
 def test_other_data_than_those_of_the_solve_are_an_error():
@@ -176,3 +178,93 @@ def test_it_pickles_and_refuses_bad_residuals():
         solve(LeastSquares(lambda x: []), 0.0)
     with pytest.raises(TypeError, match="`residuals` calls NumPy"):
         solve(LeastSquares(lambda x: np.exp(x)), 0.0)
+
+
+U = np.linspace(-1, 1, 31)
+YEARS = 2005 + 15 * U
+WAVE = np.sin(1.7 * U) + np.cos(3 * U) / 2 + 0.02 * np.random.default_rng(0).normal(size=U.size)
+POLYNOMIAL = LeastSquares(functools.partial(curves.misfit, curves.polynomial))
+
+
+def least_cost(y, degree, u=U):
+    return np.polyfit(u, y, degree, full=True)[1][0] / 2
+
+
+def test_a_cubic_in_calendar_years_is_the_centred_fit():
+    best = solve(POLYNOMIAL, np.ones(4), YEARS, WAVE)
+    assert best.success and best.second_order and best.stats.iterations < 40
+    alike(best.objective, least_cost(WAVE, 3))
+    # The leading coefficient does not depend on the origin.
+    variance = np.polyfit(YEARS - 2005, WAVE, 3, cov=True)[1][0, 0]
+    alike(covariance(POLYNOMIAL, best, YEARS, WAVE)[0, 0], variance)
+    slopes = jax.grad(lambda y: solve(POLYNOMIAL, np.ones(4), YEARS, y).x[0])(WAVE)
+    close(15**3 * slopes, np.linalg.pinv(np.vander(U, 4))[0], 1e-5)
+
+
+def test_an_ill_conditioned_fit_with_a_bound_and_a_row():
+    fit = LeastSquares(
+        lambda x, most: jnp.polyval(x, YEARS) - WAVE,
+        eq=lambda x, most: jnp.polyval(x, 2005.0) - 0.5,
+        bounds=lambda most: (None, jnp.array([most, jnp.inf, jnp.inf, jnp.inf])),
+    )
+    for most, known, powers in [(1.0, 0, [1, 2, 3]), (-(15.0**-3), -(U**3), [1, 2])]:
+        cost = np.linalg.lstsq(U[:, None] ** powers, WAVE - 0.5 - known)[1][0] / 2
+        best = solve(fit, np.zeros(4), most)
+        assert best.success
+        alike(best.objective, cost)
+
+
+def test_an_ill_conditioned_fit_in_single_precision():
+    times, y = np.float32(U + 20), np.float32(WAVE)
+    with jax.enable_x64(False):
+        best = solve(POLYNOMIAL, np.ones(3, np.float32), times, y)
+    assert best.success
+    np.testing.assert_allclose(best.objective, least_cost(WAVE, 2), rtol=1e-3)
+
+
+def test_an_ill_conditioned_fit_of_many_parameters():
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(rows, 40)))[0] for rows in (60, 40))
+    matrix, y = left * np.logspace(0, -10, 40) @ right, rng.normal(size=60)
+    best = solve(LeastSquares(lambda x: matrix @ x - y), np.zeros(40))
+    assert best.success
+    alike(best.objective, np.sum((y - left @ (left.T @ y)) ** 2) / 2)
+
+
+def test_growth_in_calendar_years():
+    years = np.arange(2000.0, 2021)
+    y = 50 * np.exp(0.06 * (years - 2010)) * (1 + 0.02 * np.random.default_rng(0).normal(size=21))
+    fit = LeastSquares(functools.partial(curves.misfit, curves.exponential))
+    best = solve(fit, [1, 0.01], years, y)
+    centred, _ = optimize.curve_fit(lambda t, a, k: a * np.exp(k * t), years - 2010, y, [50, 0.06])
+    assert best.success
+    alike(best.x[1], centred[1])
+
+
+def test_parameters_of_which_only_the_product_counts():
+    fit = LeastSquares(lambda x, y: x[0] * x[1] * TIMES + x[2] - y)
+    many = data(20)
+    found = jaxip.solve_batch(fit, np.array([1.0, -2, 0]), many, in_axes=(None, 0))
+    assert found.success.all()
+    alike(found.objective, [least_cost(y, 1, TIMES) for y in many])
+
+
+@pytest.mark.parametrize("family", ["cubics", "exponentials", "peaks"])
+def test_generated_fits_reach_the_centred_fit(family):
+    fits = curves.generate(family, total=100, seed=1)
+    fit = LeastSquares(functools.partial(curves.misfit, fits.model))
+    found = jaxip.solve_batch(fit, fits.starts, fits.times, fits.data)
+    assert found.success.all() and fits.reached(found.x).all()
+
+
+@pytest.mark.parametrize(
+    "mask", [lambda kept, r: jnp.where(kept, r, 0.0), lambda kept, r: kept.astype(float) * r]
+)
+def test_masked_points_are_no_degrees_of_freedom(mask):
+    fit = LeastSquares(lambda x, kept: mask(kept, x[0] * U + x[1] - WAVE))
+    kept = np.arange(U.size) % 3 == 0
+    expected = np.polyfit(U[kept], WAVE[kept], 1, cov=True)[1]
+    close(covariance(fit, solve(fit, np.zeros(2), kept), kept), expected)
+    kept = np.arange(U.size) < 2
+    with pytest.warns(UserWarning, match="no more residuals than parameters"):
+        assert np.isinf(covariance(fit, solve(fit, np.zeros(2), kept), kept)).all()
