@@ -88,6 +88,8 @@ class ActiveSet(NamedTuple):
         a = jnp.clip(gap_change(gradient), 0.0, iterate.duals) / own.forces[None, :]
         b = jnp.where(touches(point.form, iterate), 0.0, iterate.gaps) / own.lengths[None, :]
         pinned = point.form.bounded & (a > b + _negligible(point.settings.tol))
+        if point.model.program.residuals:  # In a narrow valley, a dual that matters looks tiny.
+            pinned |= touches(point.form, iterate) & (a > 0)
         return cls(own, a, b, pinned & ~point.settings.smoothed)
 
     @property

@@ -86,6 +86,8 @@ def certify(point: Point, active: ActiveSet, kkt: KKT, source: Hessian) -> Certi
     move, futile = _move(point, active, rounding, d, residual)
     move = jnp.where(faint, largest(d / active.yardsticks.lengths[: d.size]), move)
     futile &= ~faint
+    if point.model.program.residuals:
+        move = jnp.maximum(move, jnp.where(futile, 0.0, _share_to_gain(point, kkt, d, residual)))
     by_value = point.violations / jnp.maximum(point.form.scales.rows, jnp.abs(local.rows))
     strict = largest(stack([largest(dual / allowed), rest, move]))
     strict = jnp.maximum(strict, point.settings.row_weight * largest(by_value))
@@ -164,6 +166,17 @@ def _move(
     hidden = rounding.of_zero / jnp.where(value <= rounding.of_zero, 1.0, LOOSE)
     hidden += ROUNDING * epsilon(d) * value
     return largest(moves), jnp.abs(dot(residual, d)) <= hidden
+
+
+def _share_to_gain(point: Point, kkt: KKT, d: Array, residual: Array) -> Array:
+    """The share of the objective that Newton's step would gain, unless it is heading for zero.
+
+    A shift hides most of the gain along a narrow valley, so then the root of that share counts.
+    """
+    gain, value = jnp.abs(dot(residual, d)), jnp.abs(point.local.objective)
+    counts = (gain > point.uncertainty * point.form.scales.objective) & (gain < value)
+    share = jnp.where(counts, gain / value, 0.0)
+    return jnp.where(kkt.shift > 0, jnp.sqrt(share), share)
 
 
 def _dual_residual(point: Point) -> tuple[Array, Array]:
