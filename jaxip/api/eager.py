@@ -39,8 +39,7 @@ def concluded(
     with tasks.watched(max_time) as extras:
         if extras.ticket is None:  # The program sees to all of this.
             return solve(settings, extras)
-        if max_time is not None and max_time < retry.FEWEST_SECONDS:
-            choices = dataclasses.replace(choices, retries=False)
+        choices = retry.in_time(choices, max_time)
         steps = retry.first_steps(settings.max_iter, np) if choices.retries else settings.max_iter
         first = solve(settings._replace(max_iter=steps), extras)
         solution = reviewed(first, problem, operands, choices, settings, guess, extras)
@@ -90,12 +89,12 @@ def _mended(
         solution, x=layout.x.fill(inputs.split(solution.x)[0], keep_constants=False)
     )
     (given, kind), (found, structure) = map(jax.tree.flatten, (call.instance, solution))
-    kinks_near = _kink_finder(problem, stand_in, layout, call)
-    mender = failures.Failures(call.solvers, layout.choices, kind, structure, extras, kinks_near)
+    finder = _kink_finder(problem, stand_in, layout, call)
+    mender = failures.Failures(call.solvers, layout.choices, kind, structure, extras, finder)
     outputs = list(map(np.array, found))
     review.on_host(mender, dispatch.grid_of(call.instance, call.batched), given, outputs)
     places: list[Any] = [leaf.sharding if leaf.committed else None for leaf in found]
-    return structure.unflatten(jax.device_put(outputs, places))
+    return jax.tree.unflatten(structure, jax.device_put(outputs, places))
 
 
 def _kink_finder(problem: Problem, stand_in: Traceable, layout: Layout, call: tasks.Call) -> Any:
@@ -104,6 +103,7 @@ def _kink_finder(problem: Problem, stand_in: Traceable, layout: Layout, call: ta
     if stand_in is problem or not kinks.are_possible(program):
         return failures.kink_finder(program)
     if (key := (_kink_finder, stand_in, layout.x, layout.arguments)) not in problem._compiled:
-        arrays = Arrays(call.example.start[0], None, list(call.example.parameters[:-1]))
+        start: Any = call.example.start
+        arrays = Arrays(start[0], None, list(call.example.parameters[:-1]))
         problem._compiled[key] = failures.kink_finder(compilation.trace(problem, layout, arrays)[0])
     return problem._compiled[key]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -19,9 +19,10 @@ from jaxip.jaxutil.routine import Extras
 from jaxip.methods.protocol import Method
 from jaxip.model.program import Program
 from jaxip.report import iteration_table, places
+from jaxip.report.log import Logger
 from jaxip.runtime import dispatch
 from jaxip.solution import Solution
-from jaxip.status import Fault
+from jaxip.status import Fault, Status
 
 CAPACITIES = 4, 16, 64, 256  # A batch's failures are solved in chunks of one of these sizes.
 MOST_NAMED = 3  # Operations that switch at one kink.
@@ -33,14 +34,19 @@ def is_due(status: Any, iterations: Any, max_iter: Any, retries: bool, has_kinks
     return suspect | retry.is_due(status, iterations, max_iter) & retries
 
 
-def kink_finder(program: Program) -> Callable[..., dict[str, Any]] | None:
-    """It is compiled when it is first called. The program's lines must be the problem's own."""
-    near = functools.partial(kinks.near, program)
-    return (
-        compilation.jit(lambda *inputs: near(*inputs), True)
-        if kinks.are_possible(program)
-        else None
-    )
+class KinkFinder(NamedTuple):
+    """The functions of `kinks`, for one program. Each is compiled when it is first called."""
+
+    near: Callable[..., dict[str, Any]]
+    crossing: Callable[..., tuple[Any, Any]]
+
+
+def kink_finder(program: Program) -> KinkFinder | None:
+    """The program's lines must be the problem's own."""
+    if not kinks.are_possible(program):
+        return None
+    parts = (functools.partial(each, program) for each in (kinks.near, kinks.crossing))
+    return KinkFinder._make(compilation.jit(part, eager=True) for part in parts)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,8 +61,7 @@ class Failures:
     """That of an `Outcome` or a `Solution`."""
     extras: Extras
     """Those of an eager call."""
-    kinks_near: Callable[..., dict[str, Any]] | None
-    """From `kink_finder`."""
+    finder: KinkFinder | None
 
     def adjusted(self, inputs: Sequence[Any], xp: Any) -> Sequence[Any]:
         if not self.choices.retries:
@@ -67,7 +72,7 @@ class Failures:
 
     def is_due(self, inputs: Sequence[Any], outputs: Sequence[Any], xp: Any) -> Any:
         result, settings = self.outputs.unflatten(outputs), self.inputs.unflatten(inputs).settings
-        wanted = self.choices.retries, self.kinks_near is not None
+        wanted = self.choices.retries, self.finder is not None
         return is_due(result.status, result.stats.iterations, xp.max(settings.max_iter), *wanted)
 
     def mended(self, inputs: list[Any], batched: list[bool], outputs: list[Any]) -> list[Any]:
@@ -79,7 +84,7 @@ class Failures:
         return jax.tree.leaves(self._with_kinks(instance, flags, result))
 
     def _with_kinks(self, instance: Instance, flags: Instance, result: Any) -> Any:
-        if self.kinks_near is None:
+        if self.finder is None:
             return result
         solution = self._solution(result)
         notes, count = solution._noted_on_host, len(solution.status)
@@ -90,13 +95,39 @@ class Failures:
 
         points = table(solution.x), table(solution._row_multipliers), notes.units
         suspect = kinks.is_suspect(solution.status, solution.stats.iterations)
+        went_on = (solution.stats.iterations >= kinks.TRAIL) & (
+            solution.status != Status.INFEASIBLE
+        )
         for row in np.flatnonzero(suspect & (notes.fault != Fault.PATTERN)):
-            parameters = _at(row, instance.parameters, flags.parameters)
-            found = self.kinks_near(parameters, *(each[row] for each in points))
+            own, (x, *rest) = _at(row, instance, flags), (each[row] for each in points)
+            found = self.finder.near(own.parameters, x, *rest)
+            if not any(found.values()) and went_on[row] and not self.extras.timed:
+                hops, place = self.finder.crossing(own.parameters, self._trail(own, x))
+                found = self.finder.near(own.parameters, place, *rest) if hops else {}
             if labels := [label for label, switches in found.items() if switches]:
                 notes.fault[row] = Fault.KINK
                 notes.fault_index[row] = places.number_of(" or ".join(labels[:MOST_NAMED]))
         return retry.with_notes(result, notes)
+
+    def _trail(self, instance: Instance, x: np.ndarray) -> np.ndarray:
+        """The iterates of a short solve from `x`, once it has settled down."""
+        logger = Logger(kinks.TRAIL + 1, pads_with_nan=False)
+        recording = dataclasses.replace(
+            self, solvers=dataclasses.replace(self.solvers, eager=False)
+        )
+        steps = np.asarray(kinks.TRAIL, x.dtype)
+        instance = _within(steps, instance._replace(start=cast(Any, ([x], None))))
+        choices, flags = (
+            dataclasses.replace(self.choices, logger=logger),
+            jax.tree.map(lambda _: False, instance),
+        )
+        outcome = recording._run(choices, instance, flags, None)
+        lines = np.arange(kinks.SETTLING, kinks.TRAIL + 1)
+        return outcome.history.x[np.minimum(lines, outcome.stats.iterations)]
+
+    @property
+    def _ticket(self) -> int:
+        return int(self.extras.ticket or watches.NO_TICKET)
 
     def _solution(self, result: Any) -> Solution:
         return result.solution(self.solvers.program) if isinstance(result, Outcome) else result
@@ -109,6 +140,8 @@ class Failures:
         own = (lambda a: a) if is_batch else (lambda a: a[0])
         instance, flags = _within(own(steps), instance), _within(is_batch, flags)
         if isinstance(how, Method):
+            if watches.remaining(self._ticket) <= 0:
+                return None
             choices = dataclasses.replace(choices, method=how)
         else:
             earlier = self._solution(how)
@@ -119,7 +152,8 @@ class Failures:
             iteration_table.print_try(type(choices.method).__name__, isinstance(how, Method))
         if is_batch:
             return self.outputs.unflatten(self._in_chunks(choices, instance, flags, len(rows)))
-        return self.outputs.unflatten(a[None] for a in self._run(choices, instance, flags, None))
+        leaves = jax.tree.leaves(self._run(choices, instance, flags, None))
+        return self.outputs.unflatten(leaf[None] for leaf in leaves)
 
     def _in_chunks(self, choices: Choices, instance: Instance, flags: Any, total: int) -> Any:
         capacity = next((size for size in CAPACITIES if total <= size), CAPACITIES[-1])
@@ -127,19 +161,20 @@ class Failures:
         def chunk(first: int) -> list[np.ndarray]:
             cut = _at(np.minimum(np.arange(first, first + capacity), total - 1), instance, flags)
             count = min(capacity, total - first)
-            return [leaf[:count] for leaf in self._run(choices, cut, flags, np.int32(count))]
+            results = self._run(choices, cut, flags, np.int32(count))
+            return [leaf[:count] for leaf in jax.tree.leaves(results)]
 
         return map(np.concatenate, zip(*map(chunk, range(0, total, capacity)), strict=True))
 
-    def _run(self, choices: Choices, instance: Instance, flags: Any, count: Any) -> list[Any]:
-        watches.pause(self.extras.ticket)  # Compiling does not count toward `max_time`.
+    def _run(self, choices: Choices, instance: Instance, flags: Any, count: Any) -> Any:
+        watches.pause(self._ticket)  # Compiling does not count toward `max_time`.
         example, kept = _at(0, instance, flags), self.solvers.kept
         task = self.solvers.of(example, choices, count is not None).task
         if (key := (task, *jax.tree.leaves(flags))) not in kept:
             kept[key] = compilation.jit(lambda a, b: dispatch.run(task, a, flags, b), eager=True)
         extras = dataclasses.replace(self.extras, wanted=count)
         results = jax.block_until_ready(kept[key](instance, extras))
-        return list(map(np.asarray, jax.tree.leaves(results)))
+        return jax.tree.map(np.asarray, results)
 
 
 def _at(rows: Any, tree: Any, flags: Any) -> Any:

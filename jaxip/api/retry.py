@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxip.api.options import Choices
 from jaxip.engine.outcome import Outcome
 from jaxip.engine.settings import Settings
 from jaxip.engine.stopping import MAX_RESTARTS
@@ -22,7 +23,7 @@ from jaxip.status import Status
 
 R = TypeVar("R", Outcome, Solution)
 # Solves the instances at these rows within so many steps each: by that method from their starts,
-# or else by the default one from these results.
+# or else by the default one from these results. It gives `None` if the caller wants no more.
 Attempt = Callable[[np.ndarray, np.ndarray, Any], Any]
 
 # Each may take one of so many parts of the steps that are left.
@@ -33,6 +34,12 @@ LEAST_SHARED = 1000  # A smaller `max_iter` is all the default method's.
 # What a default method that is still under way leaves to the others: this share, or so many steps.
 RESERVED_SHARE, MOST_RESERVED = 0.3, 900
 FEASIBLE, INFEASIBLE = 1e2, 1e4  # Violations, as multiples of the tolerance.
+CLEARLY = 1e-3  # A relative difference between objectives.
+
+
+def in_time(choices: Choices, max_time: float | None) -> Choices:
+    hurried = max_time is not None and max_time < FEWEST_SECONDS
+    return dataclasses.replace(choices, retries=False) if hurried else choices
 
 
 def first_steps(max_iter: Any, xp: Any) -> Any:
@@ -59,7 +66,9 @@ def retried(first: R, attempt: Attempt, settings: Settings) -> R:
     def left() -> np.ndarray:
         return max_iter - result.stats.iterations.astype(max_iter.dtype)
 
-    def record(rows: np.ndarray, later: R, number: int) -> None:
+    def record(rows: np.ndarray, later: R | None, number: int) -> None:
+        if later is None:
+            return
         earlier = _rows(result, rows)
         if number:
             wins = _is_plainly_better(later, earlier, tol[rows])
@@ -82,10 +91,15 @@ def retried(first: R, attempt: Attempt, settings: Settings) -> R:
 
 
 def _is_plainly_better(one: R, other: R, tol: np.ndarray) -> np.ndarray:
-    """It is a solution, or it is feasible and the other is far from that."""
-    feasible = (one.residuals.feasibility <= FEASIBLE * tol) & np.isfinite(_objective(one))
-    refutes = feasible & (other.residuals.feasibility > INFEASIBLE * tol)
-    return (other.status > Status.ACCEPTABLE) & ((one.status <= Status.ACCEPTABLE) | refutes)
+    """It is a solution. Or it is feasible, and the other is far from that or clearly higher."""
+    low, high = _objective(one), _objective(other)
+    feasible = (one.residuals.feasibility <= FEASIBLE * tol) & np.isfinite(low)
+    with np.errstate(all="ignore"):
+        lower = (high - low > CLEARLY * np.abs(high)) & (
+            other.residuals.feasibility <= FEASIBLE * tol
+        )
+    gains = feasible & (lower | (other.residuals.feasibility > INFEASIBLE * tol))
+    return (other.status > Status.ACCEPTABLE) & ((one.status <= Status.ACCEPTABLE) | gains)
 
 
 def _merged(earlier: R, later: R, wins: np.ndarray, number: int) -> R:

@@ -23,6 +23,7 @@ from jaxip.engine.settings import Settings
 from jaxip.jaxutil import watches
 from jaxip.jaxutil.arrays import PyTree
 from jaxip.jaxutil.routine import NO_EXTRAS, Extras
+from jaxip.jaxutil.shards import outside_of_meshes
 from jaxip.jaxutil.staging import is_eager
 from jaxip.model.inputs import Stack, is_stack
 from jaxip.runtime import dispatch, tangents
@@ -92,11 +93,12 @@ def solve(
     if eager:
         blank = starts.blank(program, bool(layout.choices.logger.length))
         return jax.tree.unflatten(jax.tree.structure(blank), run(instance))
-    kinks_near = kink_finder(program)
-    if (layout.choices.retries or kinks_near) and not has_mesh(jax.tree.map(jax.typeof, instance)):
-        structures = map(jax.tree.structure, (instance, task.results))
-        review = Failures(call.solvers, layout.choices, *structures, NO_EXTRAS, kinks_near)
-        run = functools.partial(run, review=review)
+    if solvers := _without_mesh(problem, layout, call):
+        finder, kinds = kink_finder(solvers.program), jax.tree.structure(task.results)
+        if layout.choices.retries or finder:
+            structures = jax.tree.structure(instance), kinds
+            review = Failures(solvers, layout.choices, *structures, NO_EXTRAS, finder)
+            run = functools.partial(run, review=review)
 
     def push(instance: Instance, outcome: Any, moving: sensitivity.Tangents) -> Any:
         load = load_of(driver())
@@ -108,6 +110,32 @@ def solve(
         return tangents.in_chunks(rule, batched, width, instance, outcome, moving)
 
     return sensitivity.differentiable(run, push)(instance).solution(program)
+
+
+def _without_mesh(problem: Traceable, layout: Layout, call: Call) -> Solvers | None:
+    """The host solves on one device, and a program that was traced for a mesh runs only there.
+
+    A problem that closes over traced values, or asks for its place in the mesh, is tied to it.
+    """
+    example: Any = jax.tree.map(jax.typeof, call.example)
+    if not has_mesh(example):
+        return call.solvers
+    program = call.solvers.program
+    if len(example.parameters) > len(layout.arguments.generators) or any(
+        part.uses("axis_index") for part in program.functions.values()
+    ):
+        return None
+    traced = []
+
+    def plain(kind: Any) -> Any:
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+    def trace(x: list[Any], arguments: list[Any]) -> None:
+        traced.append(compilation.trace(problem, layout, Arrays(x, None, arguments))[0])
+
+    with outside_of_meshes():
+        jax.make_jaxpr(trace)(*jax.tree.map(plain, (example.start[0], example.parameters)))
+    return Solvers(traced[0], False, {})
 
 
 def prepare(
@@ -132,4 +160,5 @@ def prepare(
     settings = settings if eager and isinstance(problem, Shared) else settings.typed(program.dtype)
     solvers = Solvers(program, eager, problem._compiled if isinstance(problem, Shared) else {})
     batched = flags and instance(flags, *jax.tree.map(lambda _: False, (captured, settings)))
-    return Call(solvers, *(instance(a, captured, settings) for a in (arrays, example)), batched)
+    whole, single = (instance(each, captured, settings) for each in (arrays, example))
+    return Call(solvers, whole, single, batched)

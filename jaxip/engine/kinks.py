@@ -2,6 +2,7 @@
 
 Four points on a short line through x show it. The Lagrangian or its gradient changes far more
 between the inner two than on either side of them, and some switch takes another branch.
+A solve may also hop to and fro over a kink, and end on neither side's edge.
 """
 
 from typing import Any
@@ -18,6 +19,8 @@ from jaxip.model.program import Parameters, Program, Traced
 from jaxip.status import Status
 
 FEWEST_ITERATIONS = 20  # A solve that is stopped sooner has not been caught by anything yet.
+TRAIL, SETTLING = 100, 40  # Steps in which to watch for hops, of which the first do not count.
+FEWEST_HOPS = 4
 DISTANCES = 1e-9, 1e-7, 1e-5, 1e-3  # In the variables' units.
 DIRECTIONS = 2
 PLACES = -2.0, -1.0, 1.0, 2.0
@@ -52,15 +55,12 @@ def near(
             terms.append(join([jnp.sum(value * weights)[None], gradient * units]))
         return terms[0] + terms[1], jnp.abs(terms[0]) + jnp.abs(terms[1])
 
-    def both(x: Array) -> list[Array]:
-        return [jax.core.eval_jaxpr(*_operands(part, parameters, x))[0] for part, _ in parts]
-
     def look(step: Array) -> tuple[Array, switches.Marks]:
         margin = jnp.minimum(MARGIN * jnp.abs(step), (upper - lower) / 2)
 
         def probe(place: Array) -> Any:
             point = jnp.clip(x + place * step, lower + margin, upper - margin)
-            return lagrangian(point), switches.marks(jax.make_jaxpr(both)(point), [point])
+            return lagrangian(point), _marks(program, parameters, point)
 
         (values, sizes), marks = lax.map(probe, jnp.asarray(PLACES, x.dtype))
         before, across, after = jnp.abs(jnp.diff(values, axis=0))
@@ -74,6 +74,33 @@ def near(
     lengths = [jnp.maximum(each * units, SHORTEST * epsilon(x) * jnp.abs(x)) for each in DISTANCES]
     found, flips = lax.map(look, join([ways * length[None] for length in lengths]))
     return {label: jnp.any(found) & flip[jnp.argmax(found)] for label, flip in flips.items()}
+
+
+def crossing(program: Program, parameters: Parameters, trail: Array) -> tuple[Array, Array]:
+    """Whether these iterates keep hopping over a switch, and where they last crossed one."""
+
+    def marks(x: Array) -> Array:
+        return jnp.array([np.uint32(0), *_marks(program, parameters, x).values()])
+
+    def halved(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        same = jnp.all(marks(middle) == seen[last])
+        return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)
+
+    seen = lax.map(marks, trail)
+    hops = seen[1:] != seen[:-1]
+    often = jnp.sum(hops, axis=0) >= FEWEST_HOPS
+    last = len(hops) - 1 - jnp.argmax(jnp.any(hops & often[None], axis=1)[::-1])
+    ends = lax.fori_loop(0, np.finfo(trail.dtype).nmant, halved, (trail[last], trail[last + 1]))
+    return jnp.any(often), ends[0]
+
+
+def _marks(program: Program, parameters: Parameters, x: Array) -> switches.Marks:
+    def both(x: Array) -> list[Array]:
+        parts = program.objective, program.rows
+        return [jax.core.eval_jaxpr(*_operands(part, parameters, x))[0] for part in parts]
+
+    return switches.marks(jax.make_jaxpr(both)(x), [x])
 
 
 def _operands(part: Traced, parameters: Parameters, x: Array) -> tuple[Any, ...]:

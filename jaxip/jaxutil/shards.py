@@ -1,5 +1,7 @@
 """Arrays whose type says that they are split between devices."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,6 +15,13 @@ def mesh_of(tree: PyTree) -> AbstractMesh | None:
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     shardings = (jax.typeof(array).sharding for array in arrays)
     return next((each.mesh for each in shardings if any(each.spec)), None)
+
+
+@contextlib.contextmanager
+def outside_of_meshes() -> Iterator[None]:
+    """As if no transformation were under way, and no mesh were set."""
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+        yield
 
 
 def whole(leaf: Any) -> Any:

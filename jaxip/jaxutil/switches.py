@@ -1,6 +1,6 @@
 """Which branch each `abs`, `max`, comparison and the like of a traced function takes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jaxip.jaxutil.sources import source_line
 
 COMPARISONS = "ge", "gt", "le", "lt"
 # From the operands and the result, the branch of each entry.
-BRANCHES = {
+BRANCHES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(["abs", "sign"], lambda x, _: x >= 0),
     **dict.fromkeys(["max", "min"], lambda a, b, _: a >= b),
     **dict.fromkeys(COMPARISONS, lambda a, b, result: result),

@@ -5,7 +5,6 @@ import itertools
 import math
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -30,6 +29,10 @@ class Watch:
         """The clock starts at the first look."""
         self.began = self.began or time.monotonic()
         return 0.0 if self.error else self.seconds - (time.monotonic() - self.began)
+
+    def pause(self) -> None:
+        """Stop the clock until the next look."""
+        self.seconds, self.began = self.remaining(), None
 
 
 _tickets = itertools.count()
@@ -59,10 +62,9 @@ def remaining(ticket: int) -> float:
     return watch.remaining() if watch else 0.0
 
 
-def pause(ticket: Any) -> None:
-    """Stop the clock until the next look."""
-    if ticket is not None and (watch := watches.get(int(ticket))):
-        watch.seconds, watch.began = watch.remaining(), None
+def pause(ticket: int) -> None:
+    if watch := watches.get(ticket):
+        watch.pause()
 
 
 def is_late(ticket: Array) -> Array:

@@ -53,7 +53,7 @@ FEW_RESIDUALS = (
     "all. Add data, or fix some parameters."
 )
 KINK = (
-    "There is a kink at x, where {place} switches branches, and the method needs smooth functions. "
+    "It is caught at a kink, where {place} switches branches. The methods need smooth functions. "
     "Give that term a variable t of its own, with the rows t >= a and t >= b for max(a, b), t <= a "
     "and t <= b for min(a, b), or t >= a and t >= -a for abs(a). Or smooth it, for instance with "
     "`jnp.logaddexp` or `jax.nn.softplus`."
@@ -130,7 +130,7 @@ def of_retries(retries: int, winner: int) -> str:
     return names and f" A second try with {names} did no better than the default method."
 
 
-def tally(statuses: Any, retried: int = 0) -> str:
+def tally(statuses: Any, retried: Any = 0) -> str:
     """A count per status, such as `4 instances: 3 SUCCESS, 1 INFEASIBLE`."""
     codes, counts = np.unique(np.asarray(statuses), return_counts=True)
     parts = [f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True)]

@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
+from jaxip.jaxutil.loops import varying
 from jaxip.jaxutil.routine import Grid
+from jaxip.jaxutil.shards import outside_of_meshes
 
 
 class Review(Protocol):
@@ -52,13 +54,13 @@ def in_program(
     def call(_: Any, mended: list[Any], given: list[Any], found: list[Any]) -> None:
         given, arrays = ([np.asarray(each).copy() for each in part] for part in (given, found))
         # This may be a thread with other settings, or one that is in the midst of a `grad`.
-        with lock, jax.enable_x64(x64), jax.core.eval_context():
+        with lock, jax.enable_x64(x64), outside_of_meshes():
             on_host(review, grid, given, arrays)
         for buffer, array in zip(mended, arrays, strict=True):
             np.asarray(buffer)[...] = array
 
     def ask(outputs: list[Array]) -> list[Array]:
-        return buffer_callback(call, outputs)(list(inputs), outputs)
+        return varying(buffer_callback(call, outputs)(list(inputs), outputs))
 
     return lax.cond(
         review.is_due(inputs, outputs, jax.numpy).any(), ask, lambda same: same, outputs

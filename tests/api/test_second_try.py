@@ -136,3 +136,27 @@ def test_an_exported_program_never_calls_the_host():
     exported = jax.export.export(jax.jit(lambda p: solve(p).x))(HARD)
     assert "cpu_callback" in jax.jit(solve).lower(HARD).as_text()
     assert "cpu_callback" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_each_device_retries_its_own_failures(impatient, kind):
+    mesh, table = jax.make_mesh((2,), ("i",), (kind,)), np.array([EASY, HARD, HARD, EASY])
+
+    def sweep(table):
+        return jaxip.solve_batch(VALLEY, START, table, in_axes=(None, 0), mesh=mesh)
+
+    with jax.set_mesh(mesh):
+        batch = jax.jit(sweep)(table)
+    assert batch.message == "4 instances: 4 SUCCESS; 2 had a second try"
+    close(np.asarray(batch.x)[:, 0], table[:, 1])
+
+
+def test_scipys_callback_sees_the_steps_of_both_tries(impatient):
+    counts = []
+
+    def note(intermediate_result):
+        counts.append(intermediate_result.nit)
+
+    result = jaxip.minimize(VALLEY.objective, START, args=(HARD,), callback=note)
+    assert result.success and result.solution.retried
+    assert counts == list(range(1, result.nit + 1))
