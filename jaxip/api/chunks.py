@@ -12,12 +12,16 @@ from jaxip.model import inputs
 from jaxip.model.inputs import Stack, is_array, is_stack
 from jaxip.solution import Solution
 
-CAPACITIES = (2**2, 2**9, 2**13)
+# For batches up to each size, the least capacity. It is that of the first batch, if that is more:
+# most programs keep to one size, which then needs no copies.
+LEAST_CAPACITIES = {2**2: 2**2, 2**9: 2**9, 2**14: 2**10, math.inf: 2**14}
 # A call pays for all of its capacity, in fresh memory.
 MOST_NUMBERS = 2**19  # In the arguments and the results of one chunk,
 LEAST_CUT = 32  # unless it would then hold fewer instances than this.
 RESULTS_PER_VARIABLE = 8
 ALIGNMENT = 64  # Bytes.
+
+_capacities: dict[tuple[int, float], int] = {}  # By the numbers of an instance, and range of sizes.
 
 
 def solve(solve_first: Callable[[PyTree, Any], Solution], operands: PyTree, total: int) -> Solution:
@@ -77,4 +81,6 @@ def _capacity(operands: PyTree, total: int) -> int:
     numbers = sum(map(size, filter(is_stack, arguments)))
     numbers += RESULTS_PER_VARIABLE * sum(map(size, start))
     fitting = max(LEAST_CUT, MOST_NUMBERS // max(1, numbers) // LEAST_CUT * LEAST_CUT)
-    return min(fitting, next((size for size in CAPACITIES if total <= size), CAPACITIES[-1]))
+    limit = next(size for size in LEAST_CAPACITIES if total <= size)
+    fresh = min(fitting, max(total, LEAST_CAPACITIES[limit]))
+    return _capacities.setdefault((numbers, limit), fresh)

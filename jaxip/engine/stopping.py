@@ -66,10 +66,14 @@ def decide(state: State, monitor: Monitor, trip: Trip, stepped: Array) -> tuple[
     eligible = ~stepped & ~monitor.rules_out(point, tol) & (state.rejection.status == NONE)
     granted = jnp.where(eligible, certificate.status(tol), NONE)
 
-    polish = _can_polish(state, trip, granted != NONE) & ~(stepped | exhausted)
-    inexact = factored.active.pinned & ~(polishing & touches(point.form, point.iterate))
+    def weigh_polish() -> tuple[Array, Array]:
+        inexact = factored.active.pinned & ~(polishing & touches(point.form, point.iterate))
+        return _can_polish(state, trip, granted != NONE), jnp.any(inexact)
+
+    possible = trip.tested & ~(stepped | exhausted)
+    polish, inexact = rarely(possible, weigh_polish, (flag(False), flag(False)))
     refuted = largest(certificate.lower) > 0
-    solved = (granted == Status.SUCCESS) & ~(polish & jnp.any(inexact))
+    solved = (granted == Status.SUCCESS) & ~(polish & inexact)
     solved &= ~polishing | (factored.convex & ~refuted)
     settled = monitor.is_acceptable & (
         jnp.minimum(monitor.best.error, certificate.beyond_rounding) <= tol

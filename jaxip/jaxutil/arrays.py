@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -16,7 +17,17 @@ PyTree = Any
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    is_flag = np.shape(condition) == () and jnp.result_type(condition) == np.bool_
+
+    def choose(a: Any, b: Any) -> Any:
+        if a is b:
+            return a
+        # This takes a third of the time to trace, which counts for the many leaves of a state.
+        if is_flag and isinstance(a, jax.core.Tracer) and jax.typeof(a) == jax.typeof(b):
+            return jax.lax.select_n(condition, b, a)
+        return jnp.where(condition, a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
 
 
 def count(value: ArrayLike) -> Array:
