@@ -12,7 +12,8 @@ import pytest
 from jax import lax
 
 import jaxip
-from jaxip.backends.native import handler
+from jaxip.backends.native import executable, handler
+from jaxip.jaxutil.routine import Extras
 from tests.backends import ways
 from tests.problems import HS71, HS71_START, hs71_sweep
 
@@ -79,6 +80,13 @@ def test_many_threads_round_and_underflow_alike(monkeypatch):
         monkeypatch.setattr(os, "cpu_count", lambda cores=cores: cores)
         found.append(bits(ways.dispatched("native", True, function, batch)))
     assert found[0] == found[1]
+
+
+def test_a_call_that_wants_no_instance_returns():
+    code = executable.build(jax.make_jaxpr(lambda a: 2 * a)(0.0), [True], side_by_side=True)
+    run = jax.jit(lambda wanted: code([np.arange(9.0)], (9,), Extras(wanted))[0])
+    assert run(0).block_until_ready().shape == (9,)
+    assert run(3)[:3].tolist() == [0, 2, 4]
 
 
 def test_without_llvm_it_warns_once_and_uses_xla():
