@@ -20,6 +20,7 @@ MAX_ITER = 300
 GROUPS = {
     "gradient-flow": {
         "as it is": "",
+        "the curve at every iteration": "method=GradientFlow(always_curve=True)",
         "no negative curvature": "method=GradientFlow(negative_curvature=False)",
         "the pivoted factorisation": "linear_solver=Dense(pivoting=True)",
     },

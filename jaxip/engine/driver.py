@@ -20,6 +20,7 @@ from jaxip.engine.state import Attempts, Phase, State
 from jaxip.engine.stopping import Action, Trip
 from jaxip.jaxutil.arrays import count, flag, scalar, select
 from jaxip.jaxutil.branches import rarely, unless_postponed, usually
+from jaxip.linalg.kkt import ShiftGuess
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts import newton
@@ -82,11 +83,11 @@ class Driver:
             restoration=restoration.Restoration.off(zero),
             method=self.method.init(iterate),
             secants=Secants.none(self.hessian, start.x),
-            shift_guess=zero,
+            shift_guess=ShiftGuess.none(zero),
             curvature=zero,
             barrier_unit=zero + 1,
             tentative=none,
-            estimate_multipliers=~start.is_warm,
+            estimate_multipliers=~start.is_warm & (self.hessian.learns | model.has_equalities),
             first_scales=model.form.scales,
             first_point=model.form.user_point(model.variables(iterate.primal)),
             rejection=rejection,
@@ -182,7 +183,7 @@ class Driver:
             method=carried,
             restoration=now,
             # The shifts of a jammed solve are huge, and would take many iterations to decay.
-            shift_guess=jnp.where(switched, 0.0, state.shift_guess),
+            shift_guess=select(switched, ShiftGuess.none(scale), state.shift_guess),
             estimate_multipliers=flag(False),
             tentative=jnp.where(switched, 0, state.tentative),
         ).counting(factorizations=estimate)
@@ -193,7 +194,7 @@ class Driver:
             Secants.none(self.hessian, state.first_point),
         )
         return state._replace(
-            method=method, secants=secants, shift_guess=scalar(0, state.curvature)
+            method=method, secants=secants, shift_guess=ShiftGuess.none(state.curvature)
         )
 
     def _logged(
@@ -292,7 +293,7 @@ def _noting(trip: Trip, state: State, testing: Array) -> State:
         secants=state.secants._replace(memory=trip.factored.memory),
         monitor=select(point.finite & state.is_new, watched, state.monitor),
         attempts=state.attempts._replace(tests=tests + count(first)),
-        shift_guess=jnp.where(trip.tested, state.shift_guess, guess),
+        shift_guess=select(trip.tested, state.shift_guess, guess),
         curvature=select(
             factored.smooth & optimizing, largest(factored.curvatures), state.curvature
         ),

@@ -76,14 +76,16 @@ def factor(
     unknown = Yardsticks(ones, ones, curvatures, curvatures)
     none = ActiveSet(unknown, iterate.duals, iterate.gaps, jnp.zeros_like(form.bounded))
     active, guess, parts = rarely(
-        testing, for_test, (none, state.shift_guess, (*usual[3:-1], ones))
+        testing, for_test, (none, state.shift_guess.shift, (*usual[3:-1], ones))
     )
     # An approximation's curvature says nothing of the problem's.
     wanted = smooth & jnp.where(testing, not source.learns, plan.convexify & context.active)
     # Only to leave a saddle does a test need more than the shift that still counts as none.
     brief = (state.phase == Phase.POLISH) | (point.error > certificate.ACCEPTABLE * settings.tol)
     most = jnp.where(testing & brief & ~context.restoring, 2, MAX_SHIFTS)
-    kkt = System._make([*usual[:3], *parts]).convexify(guess, wanted & state.running, most)
+    # In a narrow valley a needless shift stunts the step, so a long solve always tries without.
+    likely = state.shift_guess.likely & ~(testing | context.struggling)
+    kkt = System._make([*usual[:3], *parts]).convexify(guess, wanted & state.running, most, likely)
     convex = (kkt.factors.inertia.convex & (kkt.shift <= guess)) | source.learns
     return Factored(kkt, curvatures, smooth, plateau, memory, active, convex)
 

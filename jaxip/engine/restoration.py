@@ -21,8 +21,7 @@ SHORT_STEP = 1e-2
 SHORT_PATIENCE = 10  # Short steps in a row before restoration begins. A failed one suffices.
 IDLE_PATIENCE = 50  # Or this many iterations that leave the violation no lower.
 LOWER = 0.9
-ENOUGH = 0.1  # Restoration ends once the violation is this share of that at entry.
-BARRIER_SHARE = 0.01  # Of the violation at entry, spread over the limits.
+ENOUGH = 0.01  # Restoration ends once the violation is this share of that at entry.
 DAMPING = 0.01
 STATIONARY = 100.0  # Times `tol`.
 
@@ -79,7 +78,8 @@ def duals(
 ) -> Iterate:
     """`iterate`, centred where restoration began or ended, and with its multipliers meanwhile."""
     limits = jnp.maximum(1, jnp.sum(form.bounded, dtype=now.penalty.dtype))
-    parameter = jnp.where(now.active, BARRIER_SHARE * now.penalty / limits, before.barrier)
+    # A barrier that weighs as much as the violation frees the bounds at which the steps jammed.
+    parameter = jnp.where(now.active, now.penalty / limits, before.barrier)
     parameters = jnp.where(form.bounded, parameter, 0.0)
     centred = iterate._replace(
         multipliers=jnp.zeros_like(iterate.multipliers),

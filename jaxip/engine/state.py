@@ -10,6 +10,7 @@ from jaxip.engine.diagnosis import Finding, Report
 from jaxip.engine.monitor import Monitor
 from jaxip.engine.restoration import Restoration
 from jaxip.jaxutil.arrays import count, flag, scalar
+from jaxip.linalg.kkt import ShiftGuess
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Step
 from jaxip.model.hessians.secants import Secants
@@ -60,7 +61,7 @@ class State(NamedTuple):
     restoration: Restoration
     method: Any
     secants: Secants
-    shift_guess: Array
+    shift_guess: ShiftGuess
     curvature: Array
     """The largest at the last point."""
     barrier_unit: Array

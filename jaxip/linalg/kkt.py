@@ -30,6 +30,7 @@ LEAST_SHIFT = 1e-24
 SHIFT_DECAY = 1 / 3
 SHIFT_GROWTH = 8.0
 FIRST_SHIFT_GROWTH = 100.0
+SHIFT_MARGIN = 2.0  # Times the least shift that could succeed.
 MAX_SHIFTS = 40
 MAX_INVERSE_ITERATIONS = 100
 QUICK_INVERSE_ITERATIONS = 3
@@ -73,23 +74,32 @@ class System(NamedTuple):
         attempt = self._attempt(scalar(0, self.diagonal))
         return KKT(self, *attempt, *attempt.unshifted, count(1))
 
-    def convexify(self, guess: Array, wanted: Array, most: Any = MAX_SHIFTS) -> "KKT":
+    def convexify(
+        self, guess: Array, wanted: Array, most: Any = MAX_SHIFTS, likely: Any = False
+    ) -> "KKT":
         """Factor the matrix, and where `wanted`, shift the Hessian until the inertia is right.
 
-        `guess` is the first shift to try after none, or zero for no guess. It makes at `most` so
-        many factorisations.
+        `guess` is the first shift to try, or zero for no guess. Before it comes no shift at all,
+        unless one is `likely` to be needed: the matrix then counts as not convex, unseen. It makes
+        at `most` so many factorisations.
         """
-        growth = jnp.where(guess > 0, SHIFT_GROWTH, FIRST_SHIFT_GROWTH)
+        growth, skipped = jnp.where(guess > 0, SHIFT_GROWTH, FIRST_SHIFT_GROWTH), wanted & likely
         with_shift = jax.jit(lambda shift: self._attempt(shift))  # So it is traced only once.
+
+        def after(failed: Attempt) -> Array:
+            first = jnp.where(guess > 0, guess, FIRST_SHIFT)
+            shift = jnp.where(failed.shift > 0, growth * failed.shift, first)
+            # No shift can succeed that leaves the failed factorisation's own direction concave.
+            bend = self.curvature_along(failed.unshifted[1])
+            least = -bend.value / dot(bend.direction, self.metric * bend.direction)
+            return jnp.where((least > shift) & jnp.isfinite(least), SHIFT_MARGIN * least, shift)
 
         def again(
             carry: tuple[Attempt, Inertia, Array, Array],
         ) -> tuple[Attempt, Inertia, Array, Array]:
             last, inertia, direction, made = carry
-            shift = jnp.where(
-                made > 1, last.shift * growth, jnp.where(guess > 0, guess, FIRST_SHIFT)
-            )
-            attempt = with_shift(jnp.where(made > 0, shift, 0.0))
+            shift = rarely(made > 0, lambda: after(last), jnp.where(skipped, guess, 0.0))
+            attempt: Attempt = with_shift(shift)
             unshifted = select(made > 0, (inertia, direction), attempt.unshifted)
             return attempt, *unshifted, made + 1
 
@@ -101,6 +111,7 @@ class System(NamedTuple):
         last, inertia, direction, made = repeat(
             unfinished, again, (blank, *blank.unshifted, count(0)), most
         )
+        inertia = inertia._replace(negative=jnp.maximum(inertia.negative, count(skipped)))
         return KKT(self, *last, inertia, direction, made)
 
     def _attempt(self, shift: Array) -> "Attempt":
@@ -123,6 +134,17 @@ class System(NamedTuple):
         x = self.hessian_weight * self.hessian.times(vector[: self.jacobian.variables])
         return jnp.pad(x, (0, vector.size - x.size)) + self.diagonal * vector
 
+    def curvature(self, primal: Array, dual: Array) -> "Curvature":
+        """That of the unshifted matrix along `primal`, where `A primal = row_diagonal · dual`."""
+        value = dot(primal, self.times(primal)) + dot(dual, self.row_diagonal * dual)
+        return Curvature(unit(primal), value / dot(primal, primal))
+
+    def curvature_along(self, direction: Array) -> "Curvature":
+        """`curvature` of a factorisation's direction, which lacks the slacks."""
+        x, y = jnp.split(direction, [self.jacobian.variables])
+        slacks = (self.jacobian.inner.times(x) - self.row_diagonal * y)[self.jacobian.equalities :]
+        return self.curvature(jnp.where(self.free, join([x, slacks]), 0.0), y)
+
     def shifted(self, shift: Array) -> Array:
         return self.diagonal + shift * self.metric
 
@@ -131,6 +153,17 @@ class System(NamedTuple):
         n = self.jacobian.variables
         stiffness = jnp.maximum(self.shifted(shift)[n:], LEAST_SLACK_DIAGONAL)
         return jnp.where(self.free[n:], 1.0 / stiffness, 0.0)
+
+
+class ShiftGuess(NamedTuple):
+    """What one iteration's `convexify` tells the next."""
+
+    shift: Array
+    likely: Array
+
+    @classmethod
+    def none(cls, like: Array) -> "ShiftGuess":
+        return cls(scalar(0, like), flag(False))
 
 
 class Attempt(NamedTuple):
@@ -177,9 +210,10 @@ class KKT(NamedTuple):
         system = self.system
         return self.equilibration._replace(hessian=system.hessian, jacobian=system.jacobian.inner)
 
-    def next_guess(self, guess: Array) -> Array:
-        """The shift with which the next `convexify` should begin."""
-        return jnp.where(self.shift > 0, jnp.maximum(SHIFT_DECAY * self.shift, LEAST_SHIFT), guess)
+    def next_guess(self, guess: ShiftGuess) -> ShiftGuess:
+        """How the next `convexify` should begin. Only a failed attempt makes a shift likely."""
+        lower = jnp.maximum(SHIFT_DECAY * self.shift, LEAST_SHIFT)
+        return ShiftGuess(jnp.where(self.shift > 0, lower, guess.shift), self.factorizations > 1)
 
     def times(self, vector: Array) -> Array:
         """The product with the shifted Hessian block."""
@@ -215,24 +249,18 @@ class KKT(NamedTuple):
         shifted, inverse iteration with them turns it toward the lowest eigenvector along the rows.
         Unless `thorough`, it stops after a few solves.
         """
-        system, jacobian = self.system, self.system.jacobian
+        system = self.system
         no_rows = jnp.zeros_like(system.row_diagonal)
         none = Curvature(jnp.zeros_like(system.diagonal), scalar(0, no_rows))
 
-        def measure(primal: Array, dual: Array) -> Curvature:
-            value = dot(primal, system.times(primal)) + dot(dual, system.row_diagonal * dual)
-            return Curvature(unit(primal), value / dot(primal, primal))
-
         def improve(carry: tuple[Curvature, Array]) -> tuple[Curvature, Array]:
             last, _ = carry
-            new = measure(*self.solve(last.direction, no_rows))
+            new = system.curvature(*self.solve(last.direction, no_rows))
             settled = new.found & (last.value - new.value <= CURVATURE_SETTLED * -new.value)
             return new, ~settled & jnp.isfinite(new.value)
 
         def search() -> Curvature:
-            x, y = jnp.split(self.direction, [jacobian.variables])
-            slacks = (jacobian.inner.times(x) - system.row_diagonal * y)[jacobian.equalities :]
-            known = measure(jnp.where(system.free, join([x, slacks]), 0.0), y)
+            known = system.curvature_along(self.direction)
             anywhere = none._replace(
                 direction=unit(jnp.where(system.free, generic(none.direction), 0.0))
             )

@@ -31,7 +31,7 @@ SHRINK = 0.5**0.5  # Halves the share of the Newton step.
 
 class State(NamedTuple):
     penalties: Array
-    reluctance: Array
+    decrease_threshold: Array
     """`δ_ρ`: it grows each time a penalty falls, so that they fall only so often."""
     cap: Array
     fraction: Array
@@ -47,7 +47,7 @@ class Curvilinear(Method):
 
     Attributes:
         negative_curvature: Whether to follow negative curvature.
-        first_penalty: The penalty on the scaled rows with which to begin.
+        first_penalty: The penalty on the scaled constraints with which to begin.
     """
 
     negative_curvature: bool = True
@@ -65,7 +65,7 @@ class Curvilinear(Method):
     def prepare(
         self, context: Context, iterate: Iterate, state: State
     ) -> tuple[Iterate, State, Plan]:
-        iterate = barrier.per_limit(context, iterate, as_published=True)
+        iterate = barrier.per_bound(context, iterate, as_published=True)
         iterate = barrier.unjam(context, iterate, state.fraction)
         state = state._replace(cap=merit.violation_cap(context, state.cap))
         return iterate, state, newton.plan(context, iterate)
@@ -139,7 +139,7 @@ def _update_penalties(
     shortfall += jnp.abs(dot(step, kkt.times(step))) / 2
     squares = residual**2
     least = jnp.maximum(shortfall, 0.0) * squares / jnp.maximum(dot(squares, squares), tiny(step))
-    lowered = jnp.sqrt(state.penalties * (state.reluctance + least))
+    lowered = jnp.sqrt(state.penalties * (state.decrease_threshold + least))
     falling = lowered <= state.penalties / 2
     penalties = jnp.where(falling, lowered, state.penalties)
     penalties = jnp.where(
@@ -147,8 +147,10 @@ def _update_penalties(
         jnp.maximum(penalties, PENALTY_MARGIN * least),
         penalties,
     )
-    reluctance = jnp.where(jnp.any(falling & (state.penalties > 0)), 2, 1) * state.reluctance
-    return state._replace(penalties=penalties, reluctance=reluctance)
+    decrease_threshold = (
+        jnp.where(jnp.any(falling & (state.penalties > 0)), 2, 1) * state.decrease_threshold
+    )
+    return state._replace(penalties=penalties, decrease_threshold=decrease_threshold)
 
 
 def _longest_step(

@@ -52,7 +52,7 @@ class ExactPenalty(Method):
     and a factorisation. Its Hessian is `BFGS()` unless another is given.
 
     Attributes:
-        first_penalty: The penalty on the scaled rows with which to begin.
+        first_penalty: The penalty on the scaled constraints with which to begin.
     """
 
     first_penalty: float = 0.0
@@ -89,7 +89,7 @@ class ExactPenalty(Method):
             return projector.solve(-(local.gradient + at.barrier_gradient), 0 * residual)[1]
 
         multipliers, row_change = least_squares(local, iterate), local.jacobian.times(step)
-        energy, squares = dot(step, kkt.times(step)), -dot(residual, row_change)
+        curvature, squares = dot(step, kkt.times(step)), -dot(residual, row_change)
         plain_slope = dot(merit.barrier_gradient(context, iterate), step) + dot(
             multipliers, row_change
         )
@@ -101,14 +101,14 @@ class ExactPenalty(Method):
             point = Point(primal, gaps, there.objective, there.residual)
             drift = least_squares(there, iterate.at(point)) - multipliers
             slope = plain_slope + dot(drift, residual) / alpha  # (21), less the penalty's part.
-            penalty = _raise_penalty(state.penalty, slope, energy, squares, noise)
+            penalty = _raise_penalty(state.penalty, slope, curvature, squares, noise)
             slope = jnp.minimum(slope - penalty * squares, 0.0)
             change = merit.AugmentedLagrangian(multipliers, penalty).change(context, iterate, point)
             change += dot(drift, point.residual)  # (18)
             accepted = jnp.isfinite(change) & (change <= ARMIJO * alpha * slope + noise)  # (20)
             return Trial(point, alpha, change, accepted, count(1), (penalty, slope))
 
-        none = Trial.none(context.here(iterate), (state.penalty, 0 * energy))
+        none = Trial.none(context.here(iterate), (state.penalty, 0 * curvature))
         longest = primal_fraction(model.form, iterate, step, KEEP)  # (12)
         trial = backtrack(
             attempt, none, longest, context.active & ~context.stationary, _interpolate
@@ -131,10 +131,10 @@ class ExactPenalty(Method):
 
 
 def _raise_penalty(
-    penalty: Array, slope: Array, energy: Array, squares: Array, noise: Array
+    penalty: Array, slope: Array, curvature: Array, squares: Array, noise: Array
 ) -> Array:
     """Keep the penalty if it gives the descent (22), and else raise it by (23)."""
-    excess = jnp.maximum(2 * slope + energy, -2 * energy)
+    excess = jnp.maximum(2 * slope + curvature, -2 * curvature)
     enough = (excess <= penalty * squares + noise) | (squares <= tiny(squares))
     return jnp.where(enough, penalty, jnp.maximum(2 * penalty, excess / squares))
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.jaxutil.arrays import epsilon, flag, scalar, select, tiny
+from jaxip.jaxutil.arrays import count, epsilon, flag, scalar, select, tiny
 from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.kkt import KKT, Curvature
 from jaxip.linalg.vectors import dot, norm
@@ -29,7 +29,7 @@ NEAR_FEASIBLE = 1e-2  # Negative curvature does harm farther out.
 CURVATURE_GAIN = 1.0  # What negative curvature must promise, as a multiple of the Newton step.
 LEAST_RADIUS = 1e-4
 VISIBLE = 1e4  # From a saddle, go far enough to gain this many times the rounding error.
-SHORT_STEP = 0.1  # After a shorter step, the multipliers are estimated afresh (section 3.3).
+SHORT_STEP = 0.1  # Of what the bounds allow. After less, multipliers are estimated (section 3.3).
 
 
 class State(NamedTuple):
@@ -41,7 +41,7 @@ class State(NamedTuple):
     cap: Array
     """On the violation. Zero until the first iteration sets it."""
     fraction: Array
-    """The share of the last Newton step that the limits allowed, or zero if the search failed."""
+    """The share of the last Newton step that the bounds allowed, or zero if the search failed."""
     watchdog: Watchdog
 
 
@@ -56,11 +56,14 @@ class GradientFlow(Method):
     Attributes:
         negative_curvature: Whether to follow negative curvature. Without it, a solve can end at
             a saddle point, which `Solution.second_order` reports.
-        first_penalty: The penalty on the scaled rows with which to begin.
+        first_penalty: The penalty on the scaled constraints with which to begin.
+        always_curve: Whether to search along the curve at every iteration, as the paper does.
+            Otherwise the Newton step, at which the curve ends, is tried first.
     """
 
     negative_curvature: bool = True
     first_penalty: float = 0.0
+    always_curve: bool = False
 
     def __post_init__(self) -> None:
         check_setting("first_penalty", self.first_penalty, may_be_zero=True)
@@ -79,7 +82,7 @@ class GradientFlow(Method):
     def prepare(
         self, context: Context, iterate: Iterate, state: State
     ) -> tuple[Iterate, State, Plan]:
-        iterate = barrier.per_limit(context, iterate, as_published=False)
+        iterate = barrier.per_bound(context, iterate, as_published=False)
         iterate = barrier.unjam(context, iterate, state.fraction)
         state = state._replace(cap=merit.violation_cap(context, state.cap))
         return iterate, state, newton.stabilised_plan(context, iterate)
@@ -87,9 +90,9 @@ class GradientFlow(Method):
     def step(self, context: Context, kkt: KKT, iterate: Iterate, state: State) -> Step:
         direction = newton.direction(context, kkt, iterate)
         step, violation = direction.primal, norm(context.local.residual)
-        energy = dot(step, kkt.times(step))
+        curvature = dot(step, kkt.times(step))
         row_change = context.local.jacobian.times(step)
-        penalty = _descent_penalty(row_change, energy, state.penalty)
+        penalty = _descent_penalty(row_change, curvature, state.penalty)
         function = select(
             context.restoring,
             AugmentedLagrangian(jnp.zeros_like(iterate.multipliers), 1 / context.elasticity),
@@ -106,15 +109,17 @@ class GradientFlow(Method):
         search = Search(context, kkt, iterate, step, function, allowance, leap, state.cap)
         full = search.attempt(step, scalar(1, step), gradient, on_curve=False)
         full = full._replace(accepted=full.accepted & ~context.stationary, extra=flag(False))
+        if self.always_curve:  # The trial then only informs the penalty, and is no setback.
+            full = full._replace(accepted=flag(False), evaluations=count(0))
 
-        # A rejected step tells how much a violation must cost for the curve to respect the rows.
+        # A rejected step tells what penalty keeps the curve near the constraints.
         overshoot = jnp.fmax(violation, jnp.fmin(norm(full.point.residual), state.cap))
-        firm = jnp.maximum(penalty, jnp.abs(energy) / jnp.maximum(overshoot**2, epsilon(step)))
-        firm = jnp.where(context.restoring | bend.found, function.penalty, firm)
-        search = search._replace(function=function._replace(penalty=firm))
+        raised = jnp.maximum(penalty, jnp.abs(curvature) / jnp.maximum(overshoot**2, epsilon(step)))
+        raised = jnp.where(context.restoring | bend.found, function.penalty, raised)
+        search = search._replace(function=function._replace(penalty=raised))
         visible = jnp.sqrt(VISIBLE * noise / jnp.where(bend.found, -bend.value, jnp.inf))
         radius = jnp.maximum(state.radius, jnp.where(context.stationary, visible, norm(step)))
-        first = jnp.where(bend.found, 1.0, full.fraction / 2)
+        first = jnp.where(bend.found | self.always_curve, 1.0, full.fraction / 2)
         wanted = context.active & (bend.found | ~(full.accepted | context.stationary))
         trial = rarely(
             wanted, lambda: search.along_curve(bend, radius, first, wanted).after(full), full
@@ -122,7 +127,9 @@ class GradientFlow(Method):
 
         fraction = jnp.where(trial.accepted, trial.fraction, 0.0)
         taken = jnp.where(fraction == 1, radius, norm(trial.point.primal - iterate.primal))
-        moved = newton.advance(iterate, trial.point, direction, fraction, barrier.keep(iterate))
+        moved = newton.advance(iterate, trial.point, direction, barrier.keep(iterate))
+        # From a stationary point the matrix is that of the active set, which has no dual steps.
+        moved = select(context.stationary, iterate.at(trial.point), moved)
         watchdog, moved = state.watchdog.review(
             context, search.function, iterate, moved, trial, usual
         )
@@ -142,9 +149,9 @@ class GradientFlow(Method):
             moved,
             state,
             fraction,
-            trial.evaluations,
+            trial.evaluations + int(self.always_curve),
             curved=bend.found & trial.accepted,
-            estimate_multipliers=fraction < SHORT_STEP,
+            estimate_multipliers=fraction < SHORT_STEP * full.fraction,
             reach=newton.reach(context, row_change),
             tentative=watchdog.steps > 0,
             on_curve=trial.extra,
@@ -171,7 +178,7 @@ class GradientFlow(Method):
         return rarely(bend.found, tested, bend)
 
 
-def _descent_penalty(row_change: Array, energy: Array, last: Array) -> Array:
+def _descent_penalty(row_change: Array, curvature: Array, last: Array) -> Array:
     """A penalty that gives the merit function's model positive curvature along the Newton step."""
-    needed = -PENALTY_MARGIN * energy / jnp.maximum(dot(row_change, row_change), tiny(energy))
+    needed = -PENALTY_MARGIN * curvature / jnp.maximum(dot(row_change, row_change), tiny(curvature))
     return jnp.maximum(jnp.maximum(needed, LEAST_PENALTY), PENALTY_DECAY * last)

@@ -43,7 +43,7 @@ class Hybrid(Method):
     Attributes:
         second_order_correction: Whether to correct a full step that only the curvature of the
             constraints spoils.
-        first_penalty: The penalty on the scaled rows with which to begin.
+        first_penalty: The penalty on the scaled constraints with which to begin.
     """
 
     second_order_correction: bool = True
@@ -127,7 +127,7 @@ class Hybrid(Method):
         trial = full = select(wanted, attempt(one), none)
         if self.second_order_correction:
             curved_rows = merit.barrier_change(context, iterate, full.point) <= 0
-            # On Maratos's own example the objective rises too, again from the rows' curvature.
+            # On Maratos's own example the objective rises too, for the same reason.
             curved_rows |= norm(full.point.residual) > norm(local.residual)
             trial = rarely(wanted & ~full.accepted & curved_rows, corrected, full)
         size = trust_region.length(metric, step)

@@ -47,7 +47,7 @@ class PenaltyBarrier(Method):
 
     Attributes:
         proximity: The weight `ν` on the distance from the central path.
-        first_penalty: The penalty on the scaled rows with which to begin.
+        first_penalty: The penalty on the scaled constraints with which to begin.
         primal: Whether to take the paper's primal variant, which resets the multipliers to those
             that the point implies (2.1), and searches in the variables alone.
     """
@@ -121,7 +121,7 @@ class PenaltyBarrier(Method):
             return Trial(point, alpha, change, accepted, count(1), raw.residual)
 
         def along_arc() -> Trial:
-            """Bend the line so that it follows the rows to second order."""
+            """Bend the line so that it follows the constraints to second order."""
             residual = jnp.where(function.penalty > 0, local.residual, 0.0)
             curved = (full.extra - residual - longest * local.jacobian.times(step)) / longest**2
             correction = kkt.solve(0 * step, -curved)[0]

@@ -30,7 +30,7 @@ class TrustRegion(Method):
 
     Attributes:
         radius: The first radius of the trust region.
-        first_penalty: The penalty on the scaled rows with which to begin.
+        first_penalty: The penalty on the scaled constraints with which to begin.
     """
 
     radius: float = 10.0

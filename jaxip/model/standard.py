@@ -122,6 +122,11 @@ class Model:
     form: Form
     solver: LinearSolver
 
+    @property
+    def has_equalities(self) -> Array:
+        """Whether some constraint has no slack, or a fixed one."""
+        return jnp.any(~self.form.free[self.program.variables :]) | (self.program.equalities > 0)
+
     def objective(self, x: Array) -> Array:
         """The scaled objective, or `OUTSIDE` if `x` breaks a kept row."""
         if self.form.kept is None:

@@ -157,6 +157,30 @@ def test_steps_on_the_curve_are_those_that_the_newton_step_did_not_give():
     assert solution.trust_region_steps == 0 == solve_plane(plane(BOWL), (1, 2)).curve_steps
 
 
+def test_as_published_every_step_but_the_polish_is_on_the_curve():
+    solution = solve(Problem(valley), [-1.2, 1], method=jaxip.GradientFlow(always_curve=True))
+    close(solution.x, [1, 1])
+    assert solution.curve_steps >= solution.stats.iterations - 2
+
+
+def test_a_nonconvex_stretch_wastes_few_factorizations():
+    # The curvature is about −2 for |x| < 10, and the slope at the start keeps the scale at one.
+    problem = Problem(lambda x: x**4 / 6000 - x**2)
+    first, second = (solve(problem, 1.0, history=True, max_iter=steps) for steps in (1, 2))
+    close(first.history.shift[1], 2 * (2 - 1 / 500))  # Twice the least, at the first retry.
+    # That shift's third fails too, but no attempt without a shift comes before it.
+    assert second.stats.factorizations - first.stats.factorizations == 2
+
+
+def test_inequalities_alone_need_no_first_multipliers():
+    def factorizations(**constraint):
+        solution = solve(Problem(lambda x: x @ x, **constraint), [3.0, 1.0], max_iter=1)
+        assert solution.stats.iterations == 1
+        return solution.stats.factorizations
+
+    assert factorizations(ineq=lambda x: 1 - x[0]) == 2 < factorizations(eq=lambda x: 1 - x[0])
+
+
 @pytest.mark.parametrize("method", [jaxip.Hybrid(), jaxip.TrustRegion()], ids=repr)
 def test_the_fraction_of_a_trust_region_step_is_its_share_of_the_first_trial(method):
     # Both go 10 along the negative curvature, and the radius then shrinks to 3 and to 0.9.
@@ -215,11 +239,11 @@ def test_the_rows_can_have_a_tolerance_of_their_own():
 )
 def test_a_large_first_penalty_shortens_the_steps_along_a_curved_row(method):
     problem = Problem(lambda x: 3 * x[1] + x @ x, eq=lambda x: x @ x - 1)
-    usual, firm = (
+    usual, large = (
         solve(problem, [0.8, -0.6], method=each) for each in (method(), method(first_penalty=1e4))
     )
-    close([usual.x, firm.x], [[0, -1]] * 2)
-    assert firm.stats.evaluations > usual.stats.evaluations
+    close([usual.x, large.x], [[0, -1]] * 2)
+    assert large.stats.evaluations > usual.stats.evaluations
 
 
 @pytest.mark.parametrize("value", [-1.0, np.nan, np.inf, "large"])

@@ -51,17 +51,17 @@ def with_parameters(context: Context, iterate: Iterate, barrier: Array) -> Itera
     return iterate._replace(barrier=jnp.where(context.model.form.bounded, floored, 0.0))
 
 
-def per_limit(context: Context, iterate: Iterate, as_published: bool) -> Iterate:
-    """One parameter per limit, by (19) to (23) of the gradient-flow paper.
+def per_bound(context: Context, iterate: Iterate, as_published: bool) -> Iterate:
+    """One parameter per bound, by (19) to (23) of the gradient-flow paper.
 
-    Unless `as_published`, the error is that per limit, and takes the place of `exp(−1/θ)` too.
+    Unless `as_published`, the error is that per bound, and takes the place of `exp(−1/θ)` too.
     """
     products = iterate.gaps * iterate.duals
     error = error_norm(context, iterate, 0.0) if as_published else _mean_error(context, iterate)
     theta = jnp.where(error >= 1, error, error**2)
     shares = theta * products / jnp.maximum(dot(products, products), tiny(theta))
     decrease = jnp.minimum(SLOWEST_DECREASE, jnp.exp(-1 / theta) if as_published else error)
-    proposal = decrease * jnp.maximum(shares, jnp.sum(products) / _limits(context))
+    proposal = decrease * jnp.maximum(shares, jnp.sum(products) / _bound_count(context))
     return with_parameters(context, iterate, jnp.minimum(proposal, iterate.barrier))
 
 
@@ -69,19 +69,19 @@ def unjam(context: Context, iterate: Iterate, last_fraction: Array) -> Iterate:
     """After a short step, raise parameters that lie far below the error or the products."""
     raised = JAMMED_BARRIER * jnp.minimum(_mean_error(context, iterate), 1.0)
     raised = jnp.maximum(
-        raised, JAMMED_SHARE * jnp.sum(iterate.gaps * iterate.duals) / _limits(context)
+        raised, JAMMED_SHARE * jnp.sum(iterate.gaps * iterate.duals) / _bound_count(context)
     )
     raised = jnp.where((last_fraction < JAMMED_STEP) & ~context.restoring, raised, 0.0)
     raised = jnp.minimum(raised, MOST_JAMMED_BARRIER)
     return with_parameters(context, iterate, jnp.maximum(iterate.barrier, raised))
 
 
-def _limits(context: Context) -> Array:
+def _bound_count(context: Context) -> Array:
     return jnp.maximum(jnp.sum(context.model.form.bounded, dtype=context.elasticity.dtype), 1)
 
 
 def _mean_error(context: Context, iterate: Iterate) -> Array:
-    return error_norm(context, iterate, 0.0) / jnp.sqrt(_limits(context))
+    return error_norm(context, iterate, 0.0) / jnp.sqrt(_bound_count(context))
 
 
 def by_stages(context: Context, iterate: Iterate, stage: Array) -> tuple[Iterate, Array]:

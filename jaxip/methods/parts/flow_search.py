@@ -55,7 +55,7 @@ class Search(NamedTuple):
 
         point = context.evaluate(iterate, inside * move)
         reset = judge(reset_slacks(context.model, point))
-        # The flow moves slacks apart from their rows, and a reset could undo all its descent.
+        # The flow moves slacks apart from their constraints, and a reset could undo its descent.
         return select(reset.accepted, reset, judge(point)) if on_curve else reset
 
     def flow(self, bend: Curvature, penalty: Array) -> Flow:
@@ -64,7 +64,7 @@ class Search(NamedTuple):
         gradient = self.function._replace(penalty=penalty).gradient(self.context, self.iterate)
         shift = jnp.where(bend.found, 0.0, self.kkt.shift)
 
-        # In the plain metric, one stiff variable would be the whole gradient.
+        # In the plain metric, one badly scaled variable would be the whole gradient.
         units = jnp.where(bend.found, 1.0, self.kkt.natural_units())
 
         def hessian(vector: Array) -> Array:

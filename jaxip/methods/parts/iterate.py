@@ -1,7 +1,7 @@
-"""The primal-dual iterate, and moves that keep it inside its limits.
+"""The primal-dual iterate, and moves that keep it inside its bounds.
 
-Everything that belongs to limits is an array of two rows, lower and upper. Where there is no
-limit, the gap is one and the dual and the barrier parameter are zero.
+Everything that belongs to bounds is an array of shape (2, n), lower and upper. Where there is no
+bound, the gap is one and the dual and the barrier parameter are zero.
 """
 
 from typing import NamedTuple
@@ -22,11 +22,11 @@ DUAL_SPREAD = 1e10  # How far a dual may stray from the central path, as a ratio
 class Iterate(NamedTuple):
     primal: Array
     gaps: Array
-    """Distances to the limits. Kept apart from `primal`, they stay accurate when tiny."""
+    """Distances to the bounds. Kept apart from `primal`, they stay accurate when tiny."""
     multipliers: Array
     duals: Array
     barrier: Array
-    """One barrier parameter per limit."""
+    """One barrier parameter per bound."""
 
     @property
     def stiffness(self) -> Array:
@@ -46,7 +46,7 @@ class Iterate(NamedTuple):
         return self._replace(duals=jnp.clip(duals, central / DUAL_SPREAD, central * DUAL_SPREAD))
 
     def recalling(self, form: Form) -> "Iterate":
-        """The same iterate, with constants where limits are missing, so that they cost no work."""
+        """The same iterate, with constants where bounds are missing, so that they cost no work."""
         return self._replace(
             gaps=jnp.where(form.bounded, self.gaps, 1.0),
             duals=jnp.where(form.bounded, self.duals, 0.0),
@@ -72,9 +72,9 @@ def gap_change(step: Array) -> Array:
     return SIDES.astype(step.dtype) * step[None, :]
 
 
-def inward(per_limit: Array) -> Array:
-    """The net force of the limits on each unknown: the transpose of `gap_change`."""
-    return per_limit[0] - per_limit[1]
+def inward(per_bound: Array) -> Array:
+    """The lower bound's value less the upper one's: the transpose of `gap_change`."""
+    return per_bound[0] - per_bound[1]
 
 
 def distances(form: Form, primal: Array) -> Array:
@@ -94,13 +94,13 @@ def primal_fraction(form: Form, iterate: Iterate, step: Array, keep: Array | flo
 
 
 def least_gaps(form: Form) -> Array:
-    """Those that keep a point off its limits after rounding."""
+    """Those that keep a point off its bounds after rounding."""
     limits = jnp.abs(form.limits + (form.origin / form.units)[None, :])
     return jnp.where(form.bounded, epsilon(limits) * limits + tiny(limits), 0.0)
 
 
 def displace(form: Form, iterate: Iterate, step: Array) -> tuple[Array, Array]:
-    """The primal point and its gaps after `step`. Rounding never carries it onto a limit."""
+    """The primal point and its gaps after `step`. Rounding never carries it onto a bound."""
     margin = least_gaps(form)
     lower, upper = form.limits[0] + margin[0], form.limits[1] - margin[1]
     primal = jnp.clip(iterate.primal + step, lower, upper)
@@ -116,10 +116,10 @@ def evaluate(model: Model, iterate: Iterate, step: Array) -> Point:
 
 
 def reset_slacks(model: Model, point: Point, least_ratio: float = RESET_RATIO) -> Point:
-    """Move each slack to its row's value, unless that shrinks its gaps below `least_ratio`.
+    """Move each slack to its constraint's value, unless that shrinks its gaps below `least_ratio`.
 
     With a ratio of one, this lowers both the barrier term and the violation (Waltz et al., 3.13).
-    With less, the curvature of an inactive row also shortens no step.
+    With less, the curvature of an inactive constraint also shortens no step.
     """
     gaps = _row_gaps(model, point)
     inside = jnp.all(gaps > 0, axis=0) & (jnp.prod(gaps / point.gaps, axis=0) >= least_ratio)
@@ -127,7 +127,7 @@ def reset_slacks(model: Model, point: Point, least_ratio: float = RESET_RATIO) -
 
 
 def snap_slacks(model: Model, point: Point) -> Point:
-    """Move the slack of each kept row to the row's value."""
+    """Move the slack of each kept constraint to the constraint's value."""
     return _move_slacks(
         model, point, model.form.kept & jnp.all(_row_gaps(model, point) > 0, axis=0)
     )
@@ -138,7 +138,7 @@ def _slack_errors(model: Model, point: Point) -> Array:
 
 
 def _row_gaps(model: Model, point: Point) -> Array:
-    """The gaps if every slack were at its row's value."""
+    """The gaps if every slack were at its constraint's value."""
     return jnp.where(model.form.bounded, point.gaps + gap_change(_slack_errors(model, point)), 1.0)
 
 

@@ -36,14 +36,14 @@ def barrier_gradient(context: Context, iterate: Iterate) -> Array:
 def noise(context: Context, iterate: Iterate) -> Array:
     """How much rounding alone can change a merit function."""
     local = context.local
-    forces = jnp.abs(local.gradient) + jnp.sum(iterate.duals, axis=0)
-    size = jnp.abs(local.objective) + dot(forces, context.model.form.magnitudes(iterate.primal))
+    terms = jnp.abs(local.gradient) + jnp.sum(iterate.duals, axis=0)
+    size = jnp.abs(local.objective) + dot(terms, context.model.form.magnitudes(iterate.primal))
     size += context.objective_weight * local.cancelled / ROUNDING
     return ROUNDING * epsilon(size) * size
 
 
 class AugmentedLagrangian(NamedTuple):
-    """`f − Σ μ log(gap) + λᵀr + ½ Σ ρ r²`. The penalty is one number, or one per row."""
+    """`f − Σ μ log(gap) + λᵀr + ½ Σ ρ r²`. The penalty is one number, or one per constraint."""
 
     multipliers: Array
     penalty: Array
@@ -55,8 +55,8 @@ class AugmentedLagrangian(NamedTuple):
 
     def gradient(self, context: Context, iterate: Iterate) -> Array:
         local = context.local
-        forces = local.jacobian.transpose_times(self.multipliers + self.penalty * local.residual)
-        return barrier_gradient(context, iterate) + jnp.where(context.model.form.free, forces, 0.0)
+        terms = local.jacobian.transpose_times(self.multipliers + self.penalty * local.residual)
+        return barrier_gradient(context, iterate) + jnp.where(context.model.form.free, terms, 0.0)
 
 
 class NormPenalty(NamedTuple):

@@ -12,13 +12,13 @@ from jaxip.methods.parts.iterate import Iterate, Point, inward, longest_fraction
 from jaxip.methods.protocol import Context, Plan
 from jaxip.model.standard import Linearization, Model
 
-RUNNING_OFF = 1e5  # Multipliers this many times the gradient may have no limit.
-SOFTNESS = 1e-2  # A row's diagonal, as a share of the violation.
-FEW_ROWS = 60  # Beyond, even independent rows have singular values that fall like 1 / rows².
-LARGE_MULTIPLIER = 100.0  # Rows stiffen beyond this, so that multipliers can grow geometrically.
+RUNNING_OFF = 1e5  # Multipliers this many times the gradient may be unbounded.
+SOFTNESS = 1e-2  # The dual regularisation, as a share of the violation.
+FEW_ROWS = 60  # Beyond, even a regular Jacobian has singular values that fall like 1 / m².
+LARGE_MULTIPLIER = 100.0  # Regularisation fades beyond, so that multipliers can grow geometrically.
 GROWN_GAP, LEAST_PRODUCT = 1.5, 0.1  # A gap that grows so much keeps this share of its product.
 LEFT_OVER = 0.5  # Times `tol`.
-LARGEST_ESTIMATE = 1e3  # A larger estimate means nearly dependent rows, and is discarded.
+LARGEST_ESTIMATE = 1e3  # A larger estimate means nearly dependent constraints, and is discarded.
 
 
 class Direction(NamedTuple):
@@ -40,18 +40,20 @@ def plan(context: Context, iterate: Iterate) -> Plan:
 
 
 def stabilised_plan(context: Context, iterate: Iterate) -> Plan:
-    """`plan`, with rows that give way in proportion to the violation, as in stabilised SQP.
+    """`plan`, with dual regularisation in proportion to the violation, as in stabilised SQP.
 
-    That bounds the multipliers of rows that depend on each other, and keeps Newton's rate. But
-    the step need not lower the violation, so no penalty can make it descend.
+    That bounds the multipliers of dependent constraints, and keeps Newton's rate. But the
+    step need not lower the violation, so no penalty can make it descend.
     """
-    give = softness(largest(context.local.residual), iterate.multipliers)
+    regularization = softness(largest(context.local.residual), iterate.multipliers)
     usual = plan(context, iterate)
-    return usual._replace(row_diagonal=jnp.where(context.restoring, usual.row_diagonal, give))
+    return usual._replace(
+        row_diagonal=jnp.where(context.restoring, usual.row_diagonal, regularization)
+    )
 
 
 def softness(error: Array, multipliers: Array) -> Array:
-    """The diagonal of a row of unit size."""
+    """The diagonal of a constraint of unit size."""
     share = SOFTNESS / max(1.0, multipliers.size / FEW_ROWS) ** 4
     return (
         share * jnp.minimum(error, 1.0) / jnp.maximum(1.0, largest(multipliers) / LARGE_MULTIPLIER)
@@ -70,8 +72,8 @@ def direction(context: Context, kkt: KKT, iterate: Iterate, accurately: bool = F
 def _share_to_remove(context: Context, iterate: Iterate) -> Array:
     """All of the violation, unless the multipliers are running off.
 
-    They do where the feasible set has no interior, or a cusp. Rows that are off by a part of `tol`
-    have neither, so that much violation is left.
+    They do where the feasible set has no interior, or a cusp. Constraints that are off by a
+    part of `tol` have neither, so that much violation is left.
     """
     local, scales = context.local, context.model.form.scales
     running_off = largest(iterate.multipliers) > RUNNING_OFF * jnp.maximum(
@@ -84,7 +86,7 @@ def _share_to_remove(context: Context, iterate: Iterate) -> Array:
 def reach(context: Context, row_change: Array) -> Array:
     """The share of the violation that a step removes to first order, or a sliver if none.
 
-    It is less than one where the linearised rows contradict each other.
+    It is less than one where the linearised constraints contradict each other.
     """
     residual = context.local.residual
     left = norm(residual + row_change) / jnp.maximum(norm(residual), tiny(residual))
@@ -92,17 +94,21 @@ def reach(context: Context, row_change: Array) -> Array:
 
 
 def advance(
-    iterate: Iterate, point: Point, newton: Direction, fraction: Array, keep: Array | float
+    iterate: Iterate, point: Point, newton: Direction, keep: Array | float, estimated: bool = False
 ) -> Iterate:
-    """Move to `point`, with `fraction` of the multipliers' step and all that the duals' allows."""
+    """Move to `point`, with as much of the dual steps as keeps the duals positive.
+
+    Multipliers that were `estimated` take their whole step.
+    """
     step = iterate.dual_step(newton.primal)
-    duals = iterate.duals + longest_fraction(iterate.duals, step, keep) * step
+    fraction = longest_fraction(iterate.duals, step, keep)
+    duals = iterate.duals + fraction * step
     # The linearised product is far too small where a gap has grown, which would fling it out.
     least = jnp.minimum(iterate.duals * iterate.gaps, iterate.barrier) / point.gaps
     duals = jnp.maximum(
         duals, jnp.where(point.gaps > GROWN_GAP * iterate.gaps, LEAST_PRODUCT * least, 0.0)
     )
-    multipliers = iterate.multipliers + fraction * newton.multipliers
+    multipliers = iterate.multipliers + (1.0 if estimated else fraction) * newton.multipliers
     return iterate.at(point)._replace(multipliers=multipliers).with_duals(duals)
 
 

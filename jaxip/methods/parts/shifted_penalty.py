@@ -1,6 +1,6 @@
 """The quadratic penalty of Forsgren and Gill, and the outer iteration that their paper leaves open.
 
-The penalty is shifted by the last multipliers, so the rows hold exactly while it is still finite.
+The penalty is shifted by the last multipliers, so the constraints hold while it is still finite.
 An inequality that holds strictly at the start is "kept": it has a barrier term and no penalty,
 and its slack always equals its value.
 """
@@ -18,8 +18,8 @@ from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.protocol import Context
 
 LEAST_SOFTNESS = 1e-9
-STIFFENING = 0.1
-ENOUGH_PROGRESS = 0.25  # The penalty stiffens unless an inner problem cuts the violation to this.
+SOFTNESS_DECAY = 0.1
+ENOUGH_PROGRESS = 0.25  # The penalty grows unless an inner problem cuts the violation to this.
 SOLVED = 10.0  # An inner problem is solved once its error is this multiple of the barrier,
 SOLVED_SHARE = 0.1  # or this share of the violation,
 INNER_PATIENCE = 10  # or after this many iterations.
@@ -42,7 +42,7 @@ class Penalty(NamedTuple):
         return cls(zero + softness, iterate.multipliers, zero + jnp.inf, zero, count(0))
 
     def diagonal(self, context: Context) -> Array:
-        """`D` of (2.11). A kept row gets its own from its slack's barrier term."""
+        """`D` of (2.11). A kept constraint gets its own from its slack's barrier term."""
         return jnp.where(_kept_rows(context), 0.0, self.softness)
 
     def function(self, context: Context) -> AugmentedLagrangian:
@@ -61,7 +61,7 @@ class Penalty(NamedTuple):
         return keep_rows(context, implied, context.here(iterate))
 
     def off_path(self, context: Context, residual: Array, multipliers: Array) -> Array:
-        """`D (λ − π)` on the penalised rows."""
+        """`D (λ − π)` on the penalised constraints."""
         drift = residual - self.softness * (multipliers - self.centre)
         return jnp.where(_kept_rows(context), 0.0, drift)
 
@@ -88,14 +88,14 @@ class Penalty(NamedTuple):
         solved = error <= jnp.maximum(SOLVED * current, SOLVED_SHARE * violation)
 
         cap = merit.violation_cap(context, self.cap)
-        stiffer = self.softness * jnp.where(
-            violation > ENOUGH_PROGRESS * self.violation, STIFFENING, 1.0
+        reduced = self.softness * jnp.where(
+            violation > ENOUGH_PROGRESS * self.violation, SOFTNESS_DECAY, 1.0
         )
-        stiffer = jnp.minimum(stiffer, STIFFENING * jnp.maximum(violation, current))
+        reduced = jnp.minimum(reduced, SOFTNESS_DECAY * jnp.maximum(violation, current))
         following = Penalty(
-            jnp.maximum(stiffer, LEAST_SOFTNESS), iterate.multipliers, violation, cap, count(0)
+            jnp.maximum(reduced, LEAST_SOFTNESS), iterate.multipliers, violation, cap, count(0)
         )
-        softness = self.softness * jnp.where(norm(residual) > cap / 2, STIFFENING, 1.0)
+        softness = self.softness * jnp.where(norm(residual) > cap / 2, SOFTNESS_DECAY, 1.0)
         waiting = self._replace(
             softness=jnp.maximum(softness, LEAST_SOFTNESS), cap=cap, stage=self.stage + 1
         )
@@ -112,7 +112,7 @@ def _kept_rows(context: Context) -> Array:
 
 
 def keep_rows(context: Context, iterate: Iterate, point: Point) -> Iterate:
-    """Make each kept row's slack its value, and its multiplier its slack's dual."""
+    """Make each kept constraint's slack its value, and its multiplier its slack's dual."""
     jacobian = context.local.jacobian
     duals = jacobian.on_rows(-inward(iterate.duals)[jacobian.variables :])
     multipliers = jnp.where(_kept_rows(context), duals, iterate.multipliers)

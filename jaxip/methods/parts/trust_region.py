@@ -1,6 +1,6 @@
 """The trust-region step of Byrd, Hribar and Nocedal (1999): a normal and a tangential part.
 
-Lengths are weighted by the barrier's curvature, so the region shrinks toward active limits and the
+Lengths are weighted by the barrier's curvature, so the region shrinks toward active bounds and the
 projection is also a good preconditioner.
 """
 
@@ -58,7 +58,7 @@ class Region(NamedTuple):
 def weights(context: Context, iterate: Iterate) -> Array:
     """The diagonal of the region's metric: the barrier's curvature, but at least one.
 
-    A slack far from its limits weighs less, so that an inactive row holds no step back.
+    A slack far from its bounds weighs less, so that an inactive constraint holds no step back.
     """
     nearest = jnp.min(jnp.where(context.model.form.bounded, iterate.gaps, jnp.inf), axis=0)
     room = jnp.where(jnp.isfinite(nearest), nearest, jnp.abs(iterate.primal))
@@ -125,7 +125,7 @@ class Subproblem(NamedTuple):
     def extend(
         self, start: Array, direction: Array, wanted: Array | float, radius: Array, keep: float
     ) -> Array:
-        """Go from `start` along `direction` by `wanted`, or as far as region and limits allow."""
+        """Go from `start` along `direction` by `wanted`, or as far as region and bounds allow."""
         move = jnp.minimum(wanted, self.to_edge(start, direction, radius)) * direction
         room = jnp.maximum(keep * self.iterate.gaps + gap_change(start), tiny(radius))
         change = jnp.where(self.context.model.form.bounded, gap_change(move), 0.0)
@@ -138,9 +138,11 @@ class Subproblem(NamedTuple):
         jacobian, no_rows = self.context.local.jacobian, jnp.zeros_like(self.context.local.residual)
 
         def improve(last: _Conjugate) -> _Conjugate:
-            projected, forces = self.projector.solve(last.gradient, no_rows, accurately=True)
-            # Taking the rows' part out of the gradient keeps rounding from building up.
-            gradient = last.gradient - jacobian.transpose_times(forces)
+            projected, multiplier_change = self.projector.solve(
+                last.gradient, no_rows, accurately=True
+            )
+            # Taking the constraints' part out of the gradient keeps rounding from building up.
+            gradient = last.gradient - jacobian.transpose_times(multiplier_change)
             size = dot(projected, self.metric * projected)
             first = jnp.where(last.size > 0, last.first, size)
             direction = jnp.where(last.size > 0, size / last.size, 0.0) * last.direction - projected
@@ -157,7 +159,7 @@ class Subproblem(NamedTuple):
                 jnp.where(within, step, last.inside),
                 gradient + taken * product,
                 direction,
-                last.multipliers - forces,
+                last.multipliers - multiplier_change,
                 size,
                 first,
                 ~converged & (alpha < edge),
@@ -171,7 +173,7 @@ class Subproblem(NamedTuple):
             _Conjugate(normal, normal, start, 0 * normal, multipliers, zero, zero, flag(True)),
             min(2 * normal.size + CG_EXTRA_STEPS, MOST_CG_STEPS),
         )
-        # Past a limit, take the better of two ways back: from the last point inside, or the first.
+        # Past a bound, take the better of two ways back: from the last point inside, or the first.
         steps = [
             self.extend(a, found.step - a, 1.0, 2 * radius, KEEP) for a in (found.inside, normal)
         ]
@@ -182,7 +184,7 @@ class Subproblem(NamedTuple):
 class _Conjugate(NamedTuple):
     step: Array
     inside: Array
-    """The last step that kept within the limits."""
+    """The last step that kept within the bounds."""
     gradient: Array
     direction: Array
     multipliers: Array
@@ -250,7 +252,7 @@ def step(problem: Subproblem, region: Region, wanted: Array) -> Step:
     found = repeat(lambda trial: wanted & ~trial.accepted, attempt, none, MAX_SHRINKS)
     found = select(found.accepted, found, none._replace(evaluations=found.evaluations))
     region, direction, _, reach = found.extra
-    moved = newton.advance(iterate, found.point, direction, one, KEEP)
+    moved = newton.advance(iterate, found.point, direction, KEEP, estimated=True)
     return Step(
         moved, region, found.fraction, found.evaluations, reach=reach, in_region=found.accepted
     )
