@@ -62,6 +62,4 @@ def in_program(
     def ask(outputs: list[Array]) -> list[Array]:
         return varying(buffer_callback(call, outputs)(list(inputs), outputs))
 
-    return lax.cond(
-        review.is_due(inputs, outputs, jax.numpy).any(), ask, lambda same: same, outputs
-    )
+    return lax.cond(review.is_due(inputs, outputs, jax.numpy).any(), ask, varying, outputs)
