@@ -38,14 +38,14 @@ class KinkFinder(NamedTuple):
     """The functions of `kinks`, for one program. Each is compiled when it is first called."""
 
     near: Callable[..., dict[str, Any]]
-    crossing: Callable[..., tuple[Any, Any]]
+    crossings: Callable[..., tuple[Any, Any]]
 
 
 def kink_finder(program: Program) -> KinkFinder | None:
     """The program's lines must be the problem's own."""
     if not kinks.are_possible(program):
         return None
-    parts = (functools.partial(each, program) for each in (kinks.near, kinks.crossing))
+    parts = (functools.partial(each, program) for each in (kinks.near, kinks.crossings))
     return KinkFinder._make(compilation.jit(part, eager=True) for part in parts)
 
 
@@ -102,8 +102,10 @@ class Failures:
             own, (x, *rest) = _at(row, instance, flags), (each[row] for each in points)
             found = self.finder.near(own.parameters, x, *rest)
             if not any(found.values()) and went_on[row] and not self.extras.timed:
-                hops, place = self.finder.crossing(own.parameters, self._trail(own, x))
-                found = self.finder.near(own.parameters, place, *rest) if hops else {}
+                often, where = self.finder.crossings(own.parameters, self._trail(own, x))
+                spots = np.asarray(where)[np.asarray(often)]
+                looks = (self.finder.near(own.parameters, spot, *rest) for spot in spots)
+                found = next((each for each in looks if any(each.values())), {})
             if labels := [label for label, switches in found.items() if switches]:
                 notes.fault[row] = Fault.KINK
                 notes.fault_index[row] = places.number_of(" or ".join(labels[:MOST_NAMED]))

@@ -76,23 +76,27 @@ def near(
     return {label: jnp.any(found) & flip[jnp.argmax(found)] for label, flip in flips.items()}
 
 
-def crossing(program: Program, parameters: Parameters, trail: Array) -> tuple[Array, Array]:
-    """Whether these iterates keep hopping over a switch, and where they last crossed one."""
+def crossings(program: Program, parameters: Parameters, trail: Array) -> tuple[Array, Array]:
+    """For each switch, whether these iterates keep hopping over it, and where they last did."""
 
     def marks(x: Array) -> Array:
-        return jnp.array([np.uint32(0), *_marks(program, parameters, x).values()])
+        return jnp.array(list(_marks(program, parameters, x).values()), np.uint32)
 
-    def halved(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        same = jnp.all(marks(middle) == seen[last])
-        return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)
+    def bisect(switch: Array) -> Array:
+        last = len(hops) - 1 - jnp.argmax(hops[::-1, switch])
+
+        def halved(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            same = marks(middle)[switch] == seen[last, switch]
+            return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)
+
+        halvings = jnp.where(often[switch], np.finfo(trail.dtype).nmant, 0)
+        return lax.fori_loop(0, halvings, halved, (trail[last], trail[last + 1]))[0]
 
     seen = lax.map(marks, trail)
     hops = seen[1:] != seen[:-1]
-    often = jnp.sum(hops, axis=0) >= FEWEST_HOPS
-    last = len(hops) - 1 - jnp.argmax(jnp.any(hops & often[None], axis=1)[::-1])
-    ends = lax.fori_loop(0, np.finfo(trail.dtype).nmant, halved, (trail[last], trail[last + 1]))
-    return jnp.any(often), ends[0]
+    often = jnp.count_nonzero(hops, axis=0) >= FEWEST_HOPS
+    return often, lax.map(bisect, jnp.arange(often.size)) if often.size else trail[:0]
 
 
 def _marks(program: Program, parameters: Parameters, x: Array) -> switches.Marks:

@@ -13,13 +13,13 @@ from jaxip.jaxutil.sources import source_line
 
 COMPARISONS = "ge", "gt", "le", "lt"
 # From the operands and the result, the branch of each entry.
-BRANCHES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(["abs", "sign"], lambda x, _: x >= 0),
-    **dict.fromkeys(["max", "min"], lambda a, b, _: a >= b),
-    **dict.fromkeys(COMPARISONS, lambda a, b, result: result),
-    **dict.fromkeys(["ceil", "floor", "round"], lambda _, result: result),
+_BRANCHES: dict[str, Callable[..., Any]] = {
+    "abs sign": lambda x, _: x >= 0,
+    "max min": lambda a, b, _: a >= b,
+    "ceil floor ge gt le lt round": lambda *arrays: arrays[-1],
     "clamp": lambda _, x, __, result: x == result,
 }
+BRANCHES = {name: rule for names, rule in _BRANCHES.items() for name in names.split()}
 EXTREMES = {"reduce_max": "max", "reduce_min": "min"}
 NAMES = EXTREMES | {"clamp": "clip"}
 SCRAMBLE = np.uint32(2654435761)  # An odd multiplier, which spreads neighbouring numbers apart.
