@@ -35,6 +35,7 @@ LARGE = 1e3  # Multipliers this many times the gradient may be growing without l
 RUNAWAY = 0.5  # Multipliers beyond this power of the rounding error have no limit.
 PROBE = 0.25  # A move relative to the variables' sizes, likewise.
 FAINT = 0.5  # A curvature beside a sum of squares, likewise.
+DROWNED = 1e-3  # Rounding x may excuse no more than this share of a sum of squares.
 PROBES = 2
 
 
@@ -104,6 +105,10 @@ def certify(point: Point, active: ActiveSet, kkt: KKT, source: Hessian) -> Certi
     explained = (explained | vanishes) & (dual <= LOOSE * rounding.of_gradient)
     first_order = jnp.maximum(rest, largest(jnp.where(explained, 0.0, dual / allowed)))
     loose = jnp.maximum(first_order, jnp.where(futile, CANCELLATION * epsilon(d), move))
+
+    if point.model.program.residuals:
+        least = _is_drowned(point, kkt, rounding).astype(d.dtype)
+        strict, loose = jnp.maximum(strict, least), jnp.maximum(loose, least)
 
     def closer_look() -> tuple[Array, Array, Array, Array]:
         excused, worst = largest(dual / allowed) > acceptable, first_largest(dual / allowed)
@@ -177,6 +182,17 @@ def _share_to_gain(point: Point, kkt: KKT, d: Array, residual: Array) -> Array:
     counts = (gain > point.uncertainty * point.form.scales.objective) & (gain < value)
     share = jnp.where(counts, gain / value, 0.0)
     return jnp.where(kkt.shift > 0, jnp.sqrt(share), share)
+
+
+def _is_drowned(point: Point, kkt: KKT, rounding: Rounding) -> Array:
+    """Whether a fit's terms cancel so far that rounding x matters to its nonzero residuals.
+
+    If the matrix is singular too, what looks redundant may have been lost to the cancellation.
+    """
+    x = point.model.variables(point.iterate.primal + point.form.origin / point.form.units)
+    signal, value = jnp.abs(dot(x, kkt.system.hessian.times(x))), point.local.objective
+    share = jnp.where(kkt.shift > 0, epsilon(x), scalar(DROWNED, x))
+    return (rounding.of_zero > LOOSE * share * value) & (value > epsilon(x) ** FAINT * signal)
 
 
 def _dual_residual(point: Point) -> tuple[Array, Array]:

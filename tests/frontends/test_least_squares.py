@@ -201,6 +201,11 @@ def test_a_cubic_in_calendar_years_is_the_centred_fit():
     close(15**3 * slopes, np.linalg.pinv(np.vander(U, 4))[0], 1e-5)
 
 
+@pytest.mark.parametrize("offset", [3e4, 1e5, 1e6])
+def test_a_fit_that_rounding_drowns_is_no_success(offset):
+    assert not solve(POLYNOMIAL, np.ones(4), offset + U, WAVE).success
+
+
 def test_an_ill_conditioned_fit_with_a_bound_and_a_row():
     fit = LeastSquares(
         lambda x, most: jnp.polyval(x, YEARS) - WAVE,

@@ -1,7 +1,7 @@
 """The Gauss-Newton matrix of a sum of squares, with the true Hessian to fall back on."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -52,16 +52,15 @@ class GaussNewton(Exact):
             rest = curvature(residuals, values, program.objective.mode)
             held = lagrangian.hold(lambda vector: weight * rest(vector), scales.variables)
             if isinstance(approximation, Gram):
-                return approximation.plus(held)
+                return approximation.plus(cast(DenseMatrix, held))
             return jax.tree.map(jnp.add, approximation, held)
 
         of_rows = curvature(model.rows, plain.multipliers, program.rows.mode)
         if isinstance(slopes, DenseMatrix):
             units = jnp.where(model.variables(lagrangian.free), scales.variables, 0.0)
             root = weigh(jnp.sqrt(weight) * units[None, :], slopes.entries)
-            approximation: Operator = Gram.of(
-                root, lagrangian.hold(of_rows, scales.variables).entries
-            )
+            held = cast(DenseMatrix, lagrangian.hold(of_rows, scales.variables))
+            approximation: Operator = Gram.of(root, held.entries)
         else:
             approximation = lagrangian.hold(
                 lambda v: weight * slopes.transpose_times(slopes.times(v)) + of_rows(v),
