@@ -17,11 +17,11 @@ from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.protocol import Context, Plan
 from jaxip.model.standard import OUTSIDE, Form, Linearization
 
-SHORT_STEP = 1e-2
+SHORT_STEP = 0.1
 SHORT_PATIENCE = 10  # Short steps in a row before restoration begins. A failed one suffices.
 IDLE_PATIENCE = 50  # Or this many iterations that leave the violation no lower.
 LOWER = 0.9
-ENOUGH = 0.01  # Restoration ends once the violation is this share of that at entry.
+ENOUGH = 0.1  # Restoration ends once the violation is this share of that at entry.
 DAMPING = 0.01
 STATIONARY = 100.0  # Times `tol`.
 

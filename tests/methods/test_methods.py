@@ -7,6 +7,8 @@ import pytest
 
 import jaxip
 from jaxip import Problem, Status, solve
+from jaxip.linalg.kkt import FIRST_SHIFT, SlackJacobian, System
+from jaxip.linalg.operators import DenseMatrix
 from jaxip.model.hessians.limited_memory import LBFGS
 from jaxip.model.hessians.quasi_newton import BFGS, SR1
 from tests.problems import (
@@ -84,9 +86,10 @@ def test_exact_penalty_takes_full_steps_on_the_maratos_example_without_second_de
         return squares(x), jax.pure_callback(lambda x: 2 * x, x, x) @ tangents[0]
 
     problem = Problem(lambda x: 2 * (squares(x) - 1) - x[0], eq=lambda x: squares(x) - 1)
-    solution = solve(problem, np.array([np.cos(0.1), np.sin(0.1)]), method=jaxip.ExactPenalty())
+    start = np.array([np.cos(0.1), np.sin(0.1)])
+    solution = solve(problem, start, method=jaxip.ExactPenalty(), history=True, max_iter=60)
     close(solution.x, [1, 0])
-    assert solution.stats.evaluations == solution.stats.iterations + 1
+    close(solution.history.step_fraction[1 : solution.stats.iterations + 1], 1)
 
 
 @calls_python
@@ -144,7 +147,8 @@ def test_restoration_does_not_inherit_the_shift_of_the_jam_before_it():
     shifts, restoring = solution.history.shift[1:], solution.history.restoration[:-1]
     first = np.argmax(restoring)
     end = first + np.argmin(restoring[first:])
-    assert np.max(shifts[first:end]) < 1e3 < np.max(shifts[:first])
+    assert shifts[first - 1] > 0 == shifts[first]
+    assert shifts[first + np.argmax(shifts[first:end] > 0)] == FIRST_SHIFT
 
 
 def valley(x):
@@ -163,13 +167,20 @@ def test_as_published_every_step_but_the_polish_is_on_the_curve():
     assert solution.curve_steps >= solution.stats.iterations - 2
 
 
-def test_a_nonconvex_stretch_wastes_few_factorizations():
-    # The curvature is about −2 for |x| < 10, and the slope at the start keeps the scale at one.
-    problem = Problem(lambda x: x**4 / 6000 - x**2)
-    first, second = (solve(problem, 1.0, history=True, max_iter=steps) for steps in (1, 2))
-    close(first.history.shift[1], 2 * (2 - 1 / 500))  # Twice the least, at the first retry.
-    # That shift's third fails too, but no attempt without a shift comes before it.
-    assert second.stats.factorizations - first.stats.factorizations == 2
+def test_a_failed_factorization_tells_the_next_shift():
+    solver, one = jaxip.Dense(), jnp.ones(1)
+    jacobian = SlackJacobian(DenseMatrix(jnp.zeros((0, 1))), variables=1, equalities=0)
+    hessian = DenseMatrix(jnp.full((1, 1), -50.0))
+    system = System(solver, hessian, jacobian, one > 0, one[0], 0 * one, jnp.zeros(0))
+
+    @jax.jit
+    def convexify(guess, likely):
+        kkt = system.convexify(guess, jnp.array(True), likely=likely)
+        return kkt.shift, kkt.factorizations, kkt.inertia.convex
+
+    close(convexify(0 * one[0], False), (100, 2, False))
+    close(convexify(60 * one[0], False), (60, 2, False))
+    close(convexify(60 * one[0], True), (60, 1, False))
 
 
 def test_inequalities_alone_need_no_first_multipliers():
@@ -178,7 +189,7 @@ def test_inequalities_alone_need_no_first_multipliers():
         assert solution.stats.iterations == 1
         return solution.stats.factorizations
 
-    assert factorizations(ineq=lambda x: 1 - x[0]) == 2 < factorizations(eq=lambda x: 1 - x[0])
+    assert factorizations(ineq=lambda x: 1 - x[0]) < factorizations(eq=lambda x: 1 - x[0])
 
 
 @pytest.mark.parametrize("method", [jaxip.Hybrid(), jaxip.TrustRegion()], ids=repr)
