@@ -160,3 +160,10 @@ def test_scipys_callback_sees_the_steps_of_both_tries(impatient):
     result = jaxip.minimize(VALLEY.objective, START, args=(HARD,), callback=note)
     assert result.success and result.solution.retried
     assert counts == list(range(1, result.nit + 1))
+
+
+def test_a_second_try_runs_while_later_calls_fill_the_queue(impatient):
+    program = jax.jit(lambda p: solve(p).retried)
+    delayed = jax.jit(lambda a: HARD + 0 * jnp.sum(jnp.tanh(a @ a)))
+    matrix = jnp.ones((300, 300))
+    assert all(jax.device_get([program(delayed(matrix)) for _ in range(100)]))
