@@ -52,7 +52,8 @@ def _aside() -> Any:
 
     The usual one's queue may be full of calls that wait for the very program that asks the host.
     """
-    return xla_client.make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+    return client.devices()[0]
 
 
 def in_program(
