@@ -99,18 +99,18 @@ class System(NamedTuple):
         ) -> tuple[Attempt, Inertia, Array, Array]:
             last, inertia, direction, made = carry
             shift = rarely(made > 0, lambda: after(last), jnp.where(skipped, guess, 0.0))
-            attempt: Attempt = with_shift(shift)
-            unshifted = select(made > 0, (inertia, direction), attempt.unshifted)
-            return attempt, *unshifted, made + 1
+            attempt = with_shift(shift)
+            inertia, direction = select(made > 0, (inertia, direction), attempt.unshifted)
+            return attempt, inertia, direction, made + 1
 
         def unfinished(carry: tuple[Attempt, Inertia, Array, Array]) -> Array:
             return (carry[-1] == 0) | (wanted & ~carry[0].factors.inertia.convex)
 
         # The first factorisation runs inside the loop too, so that it compiles only once.
-        blank = zeros_like_result(lambda: with_shift(guess))
-        last, inertia, direction, made = repeat(
-            unfinished, again, (blank, *blank.unshifted, count(0)), most
-        )
+        blank: Attempt = zeros_like_result(lambda: with_shift(guess))
+        inertia, direction = blank.unshifted
+        start = blank, inertia, direction, count(0)
+        last, inertia, direction, made = repeat(unfinished, again, start, most)
         inertia = inertia._replace(negative=jnp.maximum(inertia.negative, count(skipped)))
         return KKT(self, *last, inertia, direction, made)
 
