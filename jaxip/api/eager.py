@@ -12,12 +12,11 @@ from jaxip.api import compilation, failures, retry, tasks
 from jaxip.api.compilation import Arrays, Layout, Traceable
 from jaxip.api.options import Choices
 from jaxip.api.sharing import Guess
-from jaxip.engine import kinks
 from jaxip.engine.settings import Settings
 from jaxip.jaxutil import shards
 from jaxip.jaxutil.arrays import PyTree
 from jaxip.jaxutil.routine import Extras
-from jaxip.model import inputs
+from jaxip.model import inputs, kinks
 from jaxip.problem import Problem
 from jaxip.report import iteration_table
 from jaxip.runtime import dispatch, review

@@ -11,12 +11,12 @@ import numpy as np
 from jaxip.api import compilation, retry, starts
 from jaxip.api.options import Choices
 from jaxip.api.solvers import Solvers
-from jaxip.engine import kinks
 from jaxip.engine.driver import Instance
 from jaxip.engine.outcome import Outcome
 from jaxip.jaxutil import watches
 from jaxip.jaxutil.routine import Extras
 from jaxip.methods.protocol import Method
+from jaxip.model import kinks
 from jaxip.model.program import Program
 from jaxip.report import iteration_table, places
 from jaxip.report.log import Logger

@@ -78,45 +78,30 @@ def certify(point: Point, active: ActiveSet, kkt: KKT, source: Hessian) -> Certi
     growth = largest(iterate.multipliers) / jnp.maximum(1.0, largest(local.gradient))
     lagging = (growth > LARGE) & (largest(dual / allowed) > rest)
     row_noise = jnp.where(lagging, jnp.inf, point.row_noise / ROUNDING)
-    noise = jnp.minimum(rounding.of_terms, point.settings.tol * allowed)
-    # Where a fit's model has slid off the data, only the length of the step tells.
-    faint = largest(active.yardsticks.curvatures) < epsilon(dual) ** FAINT * local.objective
-    faint &= point.model.program.residuals is not None
-    step = active_set.newton(point, active, kkt, jnp.where(faint, 0.0, noise), row_noise)
-    d, residual = map(point.model.variables, (step.primal, step.residual))
-    move, futile = _move(point, active, rounding, d, residual)
-    move = jnp.where(faint, largest(d / active.yardsticks.lengths[: d.size]), move)
-    futile &= ~faint
-    if point.model.program.residuals:
-        move = jnp.maximum(move, jnp.where(futile, 0.0, _share_to_gain(point, kkt, d, residual)))
+    step, move, futile = _distance(point, active, kkt, rounding, allowed, row_noise)
+    d = point.model.variables(step.primal)
     by_value = point.violations / jnp.maximum(point.form.scales.rows, jnp.abs(local.rows))
     strict = largest(stack([largest(dual / allowed), rest, move]))
     strict = jnp.maximum(strict, point.settings.row_weight * largest(by_value))
 
-    # Rounding explains a dual residual if it is lost in its terms, if x's last bits would mend it,
+    # Rounding explains a dual residual if it is lost in its terms, if x's last bits alone mend it,
     # or if no step can gain and the objective is zero or a sum of squares.
     last_bits = jnp.clip(d, -rounding.of_x, rounding.of_x)
     mended = jnp.abs(point.dual_residual[: d.size] + kkt.system.hessian.times(last_bits))
+    mended = jnp.maximum(mended, kkt.system.hessian.row_sizes(jnp.abs(d - last_bits)))
     is_fit = (point.model.program.residuals is not None) & (kkt.shift == 0)
     vanishes = futile & (is_fit | (jnp.abs(local.objective) <= rounding.of_zero))
-    explained = jnp.minimum(dual, mended) <= jnp.maximum(
-        TERMS * rounding.of_terms, acceptable * allowed
-    )
-    explained = (explained | vanishes) & (dual <= LOOSE * rounding.of_gradient)
+    lost = jnp.maximum(TERMS * rounding.of_terms, acceptable * allowed)
+    explained = (jnp.minimum(dual, mended) <= lost) | vanishes
+    explained &= dual <= LOOSE * rounding.of_gradient
     first_order = jnp.maximum(rest, largest(jnp.where(explained, 0.0, dual / allowed)))
     loose = jnp.maximum(first_order, jnp.where(futile, CANCELLATION * epsilon(d), move))
-
-    if point.model.program.residuals:
-        least = _is_drowned(point, kkt, rounding).astype(d.dtype)
-        strict, loose = jnp.maximum(strict, least), jnp.maximum(loose, least)
 
     def closer_look() -> tuple[Array, Array, Array, Array]:
         excused, worst = largest(dual / allowed) > acceptable, first_largest(dual / allowed)
         direction = select(excused, worst.astype(d.dtype), select(largest(d) > 0, d, generic(d)))
-        blur = jnp.where(
-            excused, 0.0, dot(rounding.of_gradient, rounding.of_x) / (ULPS * epsilon(d))
-        )
-        lower = _probe(point, kkt.system, direction, blur)
+        blur = dot(rounding.of_gradient, rounding.of_x) / (ULPS * epsilon(d))
+        lower = _probe(point, kkt.system, direction, jnp.where(excused, 0.0, blur))
         return lower, *_regularity(point, active, kkt, isinstance(source, Exact)), count(PROBES)
 
     unseen = jnp.zeros_like(step.primal), flag(False), flag(True), count(0)
@@ -156,43 +141,38 @@ class Rounding(NamedTuple):
         )
 
 
-def _move(
-    point: Point, active: ActiveSet, rounding: Rounding, d: Array, residual: Array
-) -> tuple[Array, Array]:
-    """The error that Newton's step `d` shows, and whether rounding hides its gain."""
-    own, lengths = active.yardsticks, active.yardsticks.lengths[: d.size]
+def _distance(
+    point: Point, active: ActiveSet, kkt: KKT, rounding: Rounding, allowed: Array, row_noise: Array
+) -> tuple[Newton, Array, Array]:
+    """Newton's step, the error that it shows without units, and whether rounding hides its gain."""
+    own, value, eps = active.yardsticks, jnp.abs(point.local.objective), epsilon(allowed)
+    lengths, is_fit = own.lengths[: allowed.size], point.model.program.residuals is not None
+    # Where a fit's model has slid off the data, only the length of the step tells.
+    faint = is_fit & (largest(own.curvatures) < eps**FAINT * value)
+    noise = jnp.where(faint, 0.0, jnp.minimum(rounding.of_terms, point.settings.tol * allowed))
+    step = active_set.newton(point, active, kkt, noise, row_noise)
+    d, residual = map(point.model.variables, (step.primal, step.residual))
     moves = jnp.where(jnp.abs(d) > rounding.of_x, jnp.abs(d) / lengths, 0.0)
     moves = jnp.fmin(moves, jnp.abs(residual) / own.terms)
-    if point.model.program.residuals is None:  # At a singular minimum, the gain vanishes before d.
+    if not is_fit:  # At a singular minimum, the gain vanishes long before d.
         unit = jnp.minimum(1.0, point.form.scales.objective)
         work = jnp.minimum(lengths * own.forces[: d.size], unit)
         moves = jnp.fmin(moves, jnp.sqrt(jnp.abs(residual * d) / work))
-    value = jnp.abs(point.local.objective)
-    hidden = rounding.of_zero / jnp.where(value <= rounding.of_zero, 1.0, LOOSE)
-    hidden += ROUNDING * epsilon(d) * value
-    return largest(moves), jnp.abs(dot(residual, d)) <= hidden
-
-
-def _share_to_gain(point: Point, kkt: KKT, d: Array, residual: Array) -> Array:
-    """The share of the objective that Newton's step would gain, unless it is heading for zero.
-
-    A shift hides most of the gain along a narrow valley, so then the root of that share counts.
-    """
-    gain, value = jnp.abs(dot(residual, d)), jnp.abs(point.local.objective)
-    counts = (gain > point.uncertainty * point.form.scales.objective) & (gain < value)
-    share = jnp.where(counts, gain / value, 0.0)
-    return jnp.where(kkt.shift > 0, jnp.sqrt(share), share)
-
-
-def _is_drowned(point: Point, kkt: KKT, rounding: Rounding) -> Array:
-    """Whether a fit's terms cancel so far that rounding x matters to its nonzero residuals.
-
-    If the matrix is singular too, what looks redundant may have been lost to the cancellation.
-    """
-    x = point.model.variables(point.iterate.primal + point.form.origin / point.form.units)
-    signal, value = jnp.abs(dot(x, kkt.system.hessian.times(x))), point.local.objective
-    share = jnp.where(kkt.shift > 0, epsilon(x), scalar(DROWNED, x))
-    return (rounding.of_zero > LOOSE * share * value) & (value > epsilon(x) ** FAINT * signal)
+    gain, blur = jnp.abs(dot(residual, d)), select(value <= rounding.of_zero, 1.0, 1 / LOOSE)
+    futile = (gain <= blur * rounding.of_zero + ROUNDING * eps * value) & ~faint
+    move = largest(jnp.where(faint, d / lengths, moves))
+    if is_fit:
+        # The share of the cost that the step gains counts too, unless the cost is heading for zero.
+        # A shift hides most of the gain along a narrow valley, so then the share's root counts.
+        counts = ~futile & (gain > point.uncertainty * point.form.scales.objective) & (gain < value)
+        share, shifted = jnp.where(counts, gain / value, 0.0), kkt.shift > 0
+        move = jnp.maximum(move, jnp.where(shifted, jnp.sqrt(share), share))
+        # Terms that cancel so far that rounding x matters may have hidden a parameter.
+        x = point.model.variables(point.iterate.primal + point.form.origin / point.form.units)
+        drowned = rounding.of_zero > LOOSE * jnp.where(shifted, eps, DROWNED) * value
+        drowned &= value > eps**FAINT * jnp.abs(dot(x, kkt.system.hessian.times(x)))
+        move, futile = jnp.maximum(move, drowned.astype(move.dtype)), futile & ~drowned
+    return step, move, futile
 
 
 def _dual_residual(point: Point) -> tuple[Array, Array]:
