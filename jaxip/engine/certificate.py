@@ -28,6 +28,7 @@ CANCELLATION = 0.1  # A sum is never known better than to this many rounding err
 LOOSE = 256.0  # Times the bounds on rounding, which leave out the number of terms.
 TERMS = 8.0  # The same for a dual residual that nothing else vouches for.
 ULPS = 4.0
+RESOLVED = 0.01  # Of the objective's rounding error.
 FLAT = 5e-7  # Negative curvature below this share of a variable's entries counts as none.
 HESSIAN_ROUNDING = 100.0
 INDEPENDENT = 100.0  # Rows must be farther from dependent than this many times their error.
@@ -89,6 +90,9 @@ def certify(point: Point, active: ActiveSet, kkt: KKT, source: Hessian) -> Certi
     last_bits = jnp.clip(d, -rounding.of_x, rounding.of_x)
     mended = jnp.abs(point.dual_residual[: d.size] + kkt.system.hessian.times(last_bits))
     mended = jnp.maximum(mended, kkt.system.hessian.row_sizes(jnp.abs(d - last_bits)))
+    # Last bits that matter to the objective are no excuse, unless an origin has foreseen them.
+    resolved = rounding.of_zero <= RESOLVED * epsilon(d) * jnp.abs(local.objective)
+    mended = jnp.where(resolved | jnp.any(point.form.origin != 0), mended, dual)
     is_fit = (point.model.program.residuals is not None) & (kkt.shift == 0)
     vanishes = futile & (is_fit | (jnp.abs(local.objective) <= rounding.of_zero))
     lost = jnp.maximum(TERMS * rounding.of_terms, acceptable * allowed)
