@@ -1,10 +1,12 @@
 """Calls from a running program to the host."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jaxlib import xla_client
 
 
 def on_host(function: Callable[..., None], *inputs: Any) -> None:
@@ -25,3 +27,13 @@ def on_host(function: Callable[..., None], *inputs: Any) -> None:
         function(*jax.tree.unflatten(structure, map(unpack, packed, wide)))
 
     jax.debug.callback(call, *map(pack, leaves, wide))
+
+
+@functools.cache
+def spare_device() -> Any:
+    """A CPU device with a queue of its own.
+
+    The usual one's queue may be full of calls that wait for the very program that asks the host.
+    """
+    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+    return client.devices()[0]

@@ -47,6 +47,7 @@ CALLS = PLAIN_CALLS | {
 }
 HIGH_LEVEL = "call_hi_primitive"  # JAX expands it into others only when it compiles.
 CONTROL = frozenset(CALLS).union([HIGH_LEVEL, "cond", "scan", "while"])
+USUAL = CONTROL.union(ELEMENTWISE, EXACT, "dot_general reduce_prod reduce_sum scatter-add".split())
 MOST_EXPANSIONS = 256  # That are remembered.
 
 
@@ -99,6 +100,11 @@ def uses(equations: Sequence[Equation], *names: str) -> bool:
         equation.primitive.name in names or uses(inner_equations(equation), *names)
         for equation in equations
     )
+
+
+def are_usual(equations: Sequence[Equation]) -> bool:
+    """Whether a traced function holds only arithmetic, moves and control, at any depth."""
+    return all(e.primitive.name in USUAL and are_usual(inner_equations(e)) for e in equations)
 
 
 def rounds(equation: Equation) -> bool:

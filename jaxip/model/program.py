@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxip.jaxutil import closures, pinning, reversal, zeros
 from jaxip.jaxutil.arrays import PyTree, count, join
 from jaxip.jaxutil.loops import varying
-from jaxip.jaxutil.primitives import uses
+from jaxip.jaxutil.primitives import are_usual, uses
 from jaxip.jaxutil.repeats import without_repeats
 from jaxip.model import flat, isolation, limits, size, user_functions
 from jaxip.model.derivatives import Mode
@@ -62,7 +62,8 @@ class Traced:
         def model(constants: list[Array], *inputs: Array) -> list[Array]:
             return jax.core.eval_jaxpr(jaxpr, constants, *inputs)
 
-        return jax.jit(model, inline=len(jaxpr.eqns) <= MOST_INLINED)
+        # Inlining loses the source lines, which a warning about an unusual operation needs.
+        return jax.jit(model, inline=len(jaxpr.eqns) <= MOST_INLINED and are_usual(jaxpr.eqns))
 
 
 class Placed(NamedTuple):

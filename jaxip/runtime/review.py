@@ -1,6 +1,5 @@
 """Let the host mend a few of a task's results, in a program that otherwise never calls it."""
 
-import functools
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
@@ -9,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
-from jaxlib import xla_client
 
+from jaxip.jaxutil.host import spare_device
 from jaxip.jaxutil.loops import varying
 from jaxip.jaxutil.routine import Grid
 from jaxip.jaxutil.shards import outside_of_meshes
@@ -46,16 +45,6 @@ def on_host(review: Review, grid: Grid, inputs: Sequence[Any], outputs: list[np.
         table[places] = rows
 
 
-@functools.cache
-def _aside() -> Any:
-    """A CPU device with a queue of its own.
-
-    The usual one's queue may be full of calls that wait for the very program that asks the host.
-    """
-    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
-    return client.devices()[0]
-
-
 def in_program(
     review: Review, run: Callable[..., Sequence[Array]], grid: Grid, inputs: Sequence[Array]
 ) -> Sequence[Array]:
@@ -66,7 +55,7 @@ def in_program(
     def call(_: Any, mended: list[Any], given: list[Any], found: list[Any]) -> None:
         given, arrays = ([np.asarray(each).copy() for each in part] for part in (given, found))
         # This may be a thread with other settings, or one that is in the midst of a `grad`.
-        with lock, jax.enable_x64(x64), outside_of_meshes(), jax.default_device(_aside()):
+        with lock, jax.enable_x64(x64), outside_of_meshes(), jax.default_device(spare_device()):
             on_host(review, grid, given, arrays)
         for buffer, array in zip(mended, arrays, strict=True):
             np.asarray(buffer)[...] = array

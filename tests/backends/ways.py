@@ -196,7 +196,7 @@ def _between_guards(array, at_end):
 def _guarded(object_code, arrays, code):
     """Run it twice, so that each end of each buffer meets a guard."""
     llvm, count, results = target.llvm(), len(arrays[-1]), []
-    linker = llvm.create_lljit_compiler()
+    linker = llvm.create_lljit_compiler(use_jit_link=True)
     builder = llvm.JITLibraryBuilder().add_object_img(object_code).add_current_process()
     library = builder.export_symbol("entry").link(linker, "tested")
     entry = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 2)(library["entry"])

@@ -151,3 +151,12 @@ def test_ctrl_c_ends_a_solve_and_the_next_one_works(monkeypatch, instances):
     assert signal.getsignal(signal.SIGINT) is usual
     whole = solve(VALLEY, start)
     assert np.all(whole.status == Status.SUCCESS) and len(looks) < np.min(whole.stats.iterations)
+
+
+@pytest.mark.filterwarnings("ignore:One operation")
+def test_calls_that_queue_up_behind_a_solve_do_not_hold_its_host_calls_up():
+    problem = Problem(lambda x, y: jnp.sum((blurred(x) - y) ** 2))
+    solve = jax.jit(lambda y: jaxip.solve(problem, np.zeros(4), y).x)
+    slowly = jax.jit(lambda a: TARGETS[0] + 0 * jnp.sum(jnp.tanh(a @ a)))
+    answers = [solve(slowly(jnp.ones((300, 300)))) for _ in range(80)]
+    close(blurred(answers[-1]), TARGETS[0])

@@ -12,6 +12,7 @@ from jaxip.backends.native.access import Frame
 from jaxip.compiler import ir
 from jaxip.compiler.foreign import Callee, calls_user
 from jaxip.compiler.ir import BOOL, INDEX
+from jaxip.jaxutil.host import spare_device
 
 
 class Place(NamedTuple):
@@ -72,7 +73,7 @@ class Site(NamedTuple):
         here = [lane for lane in range(self.lanes) if present >> lane & 1 or self.lanes == 1]
         firsts = {instances[lane]: lane for lane in reversed(here)}
         rows = [firsts.get(instance, here[0]) for instance in instances]
-        with jax.enable_x64(self.x64), jax.core.eval_context():
+        with jax.enable_x64(self.x64), jax.core.eval_context(), jax.default_device(spare_device()):
             if self.lanes > 1 and not self.calls_user:
                 found = self.run(*self._read(work, rows))
             else:
