@@ -19,7 +19,6 @@ from jaxip.model.program import Parameters, Program
 from jaxip.model.standard import Form, Model, Scales
 
 SLACK_PUSH = 0.1
-WARM_PUSH = 4.0  # In units of rounding error.
 FIRST_BARRIER = 0.1
 FIRST_DUAL = 1.0
 WARM_BARRIER = 1e-3  # Times the square of the error that the earlier solution has here.
@@ -103,7 +102,7 @@ def begin(
 
 def _find_footing(model: Model, x0: Array, start: Start, kept: Array | None) -> Survey:
     """Survey `x0` for its units, then the point inside the bounds, then points aside if need be."""
-    push = jnp.where(start.is_warm, WARM_PUSH * epsilon(x0), scalar(placement.PUSH, x0))
+    push = jnp.where(start.is_warm, 0.0, scalar(placement.PUSH, x0))
     fixed = ~model.variables(model.form.free)
 
     def in_scales(**changes: Array) -> Model:

@@ -15,6 +15,7 @@ from jaxip.engine.state import Phase, State
 from jaxip.jaxutil.arrays import count, flag, select
 from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.vectors import largest
+from jaxip.methods.parts.iterate import distances
 from jaxip.methods.parts.watchdog import stride
 from jaxip.status import Status
 
@@ -67,7 +68,10 @@ def decide(state: State, monitor: Monitor, trip: Trip, stepped: Array) -> tuple[
     granted = jnp.where(eligible, certificate.status(tol), NONE)
 
     def weigh_polish() -> tuple[Array, Array]:
-        inexact = factored.active.pinned & ~(polishing & touches(point.form, point.iterate))
+        on_limit = distances(point.form, point.iterate.primal) == 0
+        inexact = factored.active.pinned & ~jnp.where(
+            polishing, touches(point.form, point.iterate), on_limit
+        )
         return _can_polish(state, trip, granted != NONE), jnp.any(inexact)
 
     possible = trip.tested & ~(stepped | exhausted)

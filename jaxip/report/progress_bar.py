@@ -46,15 +46,20 @@ class Bar:
     """
 
     def __init__(self, total: int, devices: int, each: int) -> None:
-        self.total, self.work = total, devices * each
+        self.total, self.each, self.work = total, each, devices * each
         self.finished: dict[int, int] = {}
-        self.began = 0.0
+        self.began, self.lock = 0.0, threading.Lock()
 
     def report(self, device: Any, finished: Any) -> None:
-        # A compiled program keeps its bar, so a report of zero may begin a new run.
-        if not finished and (not self.finished or int(device) in self.finished):
-            self.finished, self.began = {}, time.monotonic()
-        self.finished[int(device)] = int(finished)
+        with self.lock:
+            # A compiled program keeps its bar, so a report after a device's last begins a new run.
+            if not self.finished or self.finished.get(int(device)) == self.each:
+                self.finished, self.began = {}, time.monotonic()
+            if int(finished) > self.finished.get(int(device), -1):
+                self.finished[int(device)] = min(int(finished), self.each)
+                self._draw()
+
+    def _draw(self) -> None:
         done, elapsed = sum(self.finished.values()) / self.work, time.monotonic() - self.began
         left = f"{elapsed * (1 - done) / done:.0f} s" if done else "?"
         bar = ("#" * int(done * BAR_WIDTH)).ljust(BAR_WIDTH)

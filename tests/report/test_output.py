@@ -74,8 +74,7 @@ def test_a_history_needs_a_constant_length():
         jax.jit(lambda n: solve_plane(SADDLE, history=True, max_iter=n))(5)
 
 
-def test_a_batch_shows_a_bar_and_keeps_histories(capsys, monkeypatch):
-    monkeypatch.setattr("jaxip.jaxutil.watches.INTERVAL", 0.0)  # However quick the batch is.
+def test_a_batch_shows_a_bar_and_keeps_histories(capsys):
     options = {"progress": True, "verbose": True, "history": True, "max_iter": 20}
     for first in (True, False):
         batch = jaxip.solve_batch(HS71, HS71_START, hs71_sweep(600), in_axes=(None, 0), **options)

@@ -53,10 +53,12 @@ def _answer(orders: Any, site: int, work: int, detail: int, answer: Any) -> None
     count, _, ticket, number, device = orders.contents
     link = _links.get(number)
     if site == LOOK:
+        interval = watches.INTERVAL
         if link and link.show and detail < count:
             link.show(device, detail)
+            interval = interval if detail else 0  # The first progress shows at once.
         seconds = watches.remaining(ticket)
-        answer[0] = int(MICROSECONDS * min(seconds, watches.INTERVAL)) if seconds > 0 else STOP
+        answer[0] = int(MICROSECONDS * min(seconds, interval)) if seconds > 0 else STOP
         return
     assert link
     try:
