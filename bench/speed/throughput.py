@@ -48,7 +48,7 @@ def single_calls(_, workload):
 
     def one_by_one():
         for p in rows:
-            solve(p).x.block_until_ready()
+            solve(p).status.block_until_ready()
 
     solutions = jax.tree.map(lambda *leaves: np.stack(leaves), *map(solve, rows))
     return {"jit(solve)": one_by_one}, solutions
