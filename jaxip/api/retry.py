@@ -32,7 +32,7 @@ FEWEST_STEPS = 100  # With fewer left, no try begins.
 FEWEST_SECONDS = 5.0  # Whoever has less cannot wait for a compilation.
 LEAST_SHARED = 1000  # A smaller `max_iter` is all the default method's.
 # What a default method that is still under way leaves to the others: this share, or so many steps.
-RESERVED_SHARE, MOST_RESERVED = 0.3, 900
+RESERVED_SHARE, MOST_RESERVED = 0.2, 900
 FEASIBLE, INFEASIBLE = 1e2, 1e4  # Violations, as multiples of the tolerance.
 CLEARLY = 1e-3  # A relative difference between objectives.
 
