@@ -13,13 +13,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
 from jaxip.compiler.foreign import calls_user
 from jaxip.jaxutil.primitives import PLAIN_CALLS, called, opened
 from jaxip.model import derivatives
+from jaxip.model.inputs import is_key
 from jaxip.model.program import Program, Traced
 
 PLAIN = (bool, bytes, complex, enum.Enum, float, int, np.dtype, range, slice, str, type(None))
@@ -79,7 +79,7 @@ class _Digest:
             self._function(value)
         elif isinstance(value, jax.core.Tracer):
             raise _Opaque
-        elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        elif is_key(value):
             self.add([str(value.dtype), jax.random.key_data(value)])
         elif isinstance(value, np.ndarray | np.generic | jax.Array):
             self._write(value.shape, value.dtype)

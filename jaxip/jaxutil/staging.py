@@ -15,11 +15,6 @@ def is_eager() -> bool:
         return current == get_opaque_trace_state()
 
 
-def is_staged() -> bool:
-    """Whether operations are being collected into a program, as under `jit`."""
-    return not is_eager() and isinstance(jax.lax.optimization_barrier(False), jax.core.Tracer)
-
-
 @contextlib.contextmanager
 def uncollected() -> Iterator[None]:
     """Hold the garbage collector off, which would visit a growing trace over and over."""
