@@ -4,7 +4,7 @@ from jaxip import plot
 from jaxip.api.conflict import conflict
 from jaxip.api.explain import explain
 from jaxip.api.multistart import local_minima, multistart
-from jaxip.api.solve import solve
+from jaxip.api.solve import as_solution, solve
 from jaxip.api.solve_batch import solve_batch
 from jaxip.frontends import released
 from jaxip.frontends.covariance import covariance
@@ -48,6 +48,7 @@ __all__ = [
     "Status",
     "Trajectory",
     "TrustRegion",
+    "as_solution",
     "conflict",
     "covariance",
     "explain",

@@ -94,8 +94,9 @@ def assemble(program: Program, types: Sequence[Any], choices: Choices, batched: 
             f"numbers, and the limit is {MOST_ENTRIES:,}. Use `linear_solver=Sparse()` or "
             "`MatrixFree()`, with the exact Hessian or `LBFGS()`."
         )
-    method = method if isinstance(method, GradientFlow) else Restoring(method)
-    return Driver(program, method, for_steps, hessian, for_derivatives, choices.logger)
+    real_time = choices.real_time
+    method = method if real_time or isinstance(method, GradientFlow) else Restoring(method)
+    return Driver(program, method, for_steps, hessian, for_derivatives, choices.logger, real_time)
 
 
 def load_of(driver: Driver) -> Load:

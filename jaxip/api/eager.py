@@ -60,7 +60,8 @@ def reviewed(
     """With the second tries that are due, and with its kinks named."""
     # Unlike a conversion to NumPy, this wait can be interrupted.
     status = np.asarray(solution.status.block_until_ready())
-    if (status.max(initial=0) if status.ndim else int(status)) <= Status.ACCEPTABLE:
+    worst = status.max(initial=0) if status.ndim else int(status)
+    if worst <= Status.ACCEPTABLE or choices.real_time:
         return solution
     iterations, max_iter = np.asarray(solution.stats.iterations), np.float64(settings.max_iter)
     if not failures.is_due(status, iterations, max_iter, choices.retries, True).any():

@@ -33,6 +33,7 @@ class Choices:
     backend: str | None
     retries: bool = False
     """Whether other methods get a try where this one fails."""
+    real_time: bool = False
 
 
 def read(
@@ -49,6 +50,7 @@ def read(
     first_barrier: Any = None,
     max_time: Any = None,
     backend: str | None = None,
+    real_time: bool = False,
     **unknown: Any,
 ) -> tuple[Choices, Settings]:
     """Check what can be checked before tracing."""
@@ -59,6 +61,8 @@ def read(
     _check_kind("hessian", hessian, Hessian, "jaxip.LBFGS()")
     if not (backend is None or (isinstance(backend, str) and backend in BACKENDS)):
         raise ValueError(f'`backend` must be None, "native" or "xla", not {backend!r}.')
+    if not isinstance(real_time, bool | np.bool_):
+        raise TypeError(f"`real_time` must be True or False, and not traced, not {real_time!r}.")
     positive = {"tol": tol, "feasibility_tol": feasibility_tol, "first_barrier": first_barrier}
     for name, value in positive.items():
         if _known(name, value) and not 0 < value < np.inf:
@@ -75,12 +79,12 @@ def read(
         if max_iter is None or not 0 <= max_iter < np.inf or max_iter != int(max_iter):
             raise ValueError(f"`max_iter` must be a whole number, not negative, not {max_iter}.")
         max_iter = min(int(max_iter), MOST_ITERATIONS)
-    method, retries = method or GradientFlow(), method is None
+    method, retries = method or GradientFlow(), method is None and not real_time
     # `jax_debug_nans` takes any NaN in a result for a fault.
     pads_with_nan = not (history and jax.debug_nans.value)
     logger = Logger(_history_length(max_iter) if history else 0, bool(verbose), pads_with_nan)
     hessian = hessian or method.default_hessian
-    choices = Choices(method, linear_solver, hessian, logger, backend, retries)
+    choices = Choices(method, linear_solver, hessian, logger, backend, retries, bool(real_time))
     _check_combination(choices)
     return choices, Settings(tol, max_iter, smoothing, feasibility_tol, first_barrier, max_time)
 

@@ -1,17 +1,23 @@
 """Solve one instance."""
 
+import dataclasses
 from typing import Any
 
-from jaxip.api import checks, compilation, eager, options, tasks
+import jax
+import jax.numpy as jnp
+
+from jaxip.api import checks, compilation, eager, options, starts, tasks
 from jaxip.api.assembly import LARGEST_ALWAYS_DENSE
 from jaxip.api.options import Choices
 from jaxip.api.sharing import Guess
 from jaxip.engine.settings import Settings
 from jaxip.jaxutil.arrays import PyTree
 from jaxip.jaxutil.host import on_host
+from jaxip.jaxutil.loops import varying
 from jaxip.jaxutil.routine import Extras
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.methods.protocol import Method
+from jaxip.model import flat
 from jaxip.model.hessians.base import Hessian
 from jaxip.model.inputs import as_point
 from jaxip.model.program import Program
@@ -36,6 +42,7 @@ def solve(
     first_barrier: Any = None,
     max_time: float | None = None,
     backend: str | None = None,
+    real_time: bool = False,
 ) -> Solution:
     """Find a local minimum of `problem`, starting from `x0`.
 
@@ -64,6 +71,8 @@ def solve(
             for eager calls only.
         backend: `"native"` is machine code from jaxip's compiler, and `"xla"` is plain JAX.
             `None` is the first on a CPU, and the second elsewhere.
+        real_time: Take at most `max_iter` steps, and return the last iterate. The solve never
+            restores feasibility, restarts, returns to an earlier point or has a second try.
 
     Example:
         >>> problem = jaxip.Problem(lambda x, p: (x - p) ** 2, bounds=(None, 1.0))
@@ -84,8 +93,38 @@ def solve(
         first_barrier=first_barrier,
         max_time=max_time,
         backend=backend,
+        real_time=real_time,
     )
     return run(problem, as_point(x0), args, choices, settings, _data_of_a_small_problem)
+
+
+def as_solution(problem: Problem, x0: PyTree, *args: PyTree) -> Solution:
+    """`x0` as a `Solution`, from which a solve starts cold.
+
+    It has the structure, shapes and types of what `solve` returns without `history`, so it can be
+    the first carry of a loop of warm starts. Its status is `MAX_ITERATIONS`, and every field but
+    `x` is zero. For a batch, use `jax.vmap`.
+
+    Example:
+        >>> problem = jaxip.Problem(lambda x, p: (x - p) ** 2, bounds=(None, 1.0))
+        >>> def tick(last, p):
+        ...     solution = jaxip.solve(problem, last, p)
+        ...     return solution, solution.x
+        >>> first = jaxip.as_solution(problem, 0.0, 0.5)
+        >>> print(jax.lax.scan(tick, first, jnp.array([0.5, 3.0]))[1].round(3))
+        [0.5 1. ]
+    """
+    x0 = as_point(x0.x if isinstance(x0, Solution) else x0)
+    call = problem, _unsolved, x0, args, options.read()[0]
+    return compilation.run(*call, will_change=_data_of_a_small_problem)
+
+
+def _unsolved(
+    problem: compilation.Traceable, layout: compilation.Layout, arrays: compilation.Arrays
+) -> Solution:
+    program, _, start = compilation.trace(problem, layout, arrays)
+    x = flat.unflatten(start.x, program.shapes["x"])
+    return varying(jax.tree.map(jnp.asarray, dataclasses.replace(starts.blank(program), x=x)))
 
 
 def run(

@@ -93,7 +93,7 @@ def solve(
     if eager:
         blank = starts.blank(program, bool(layout.choices.logger.length))
         return jax.tree.unflatten(jax.tree.structure(blank), run(instance))
-    if solvers := _without_mesh(problem, layout, call):
+    if not layout.choices.real_time and (solvers := _without_mesh(problem, layout, call)):
         finder, kinds = kink_finder(solvers.program), jax.tree.structure(task.results)
         if layout.choices.retries or finder:
             structures = jax.tree.structure(instance), kinds

@@ -58,6 +58,12 @@ class Driver:
     hessian: Hessian
     solver_for_derivatives: Callable[[], LinearSolver]
     logger: Logger
+    real_time: bool
+    """Only step and test: no restoration, no polish, and no return to an earlier point."""
+
+    @property
+    def may_polish(self) -> bool:
+        return not (self.method.keeps_inequalities or self.real_time)
 
     def start(self, instance: Instance) -> State:
         parameters, start, settings = instance
@@ -69,7 +75,7 @@ class Driver:
         model, iterate = begin(self.program, parameters, self.solver, usable(limits), start, keeps)
         zero, none = scalar(0, start.x), count(0)
         # A test is due early if Newton's steps can follow it.
-        early = ~settings.smoothed & (not (keeps or self.hessian.learns))
+        early = ~settings.smoothed & (self.may_polish and not self.hessian.learns)
         target = jnp.where(early, monitor.near(settings.tol), settings.tol)
         return State(
             phase=jnp.where(rejection.status == NONE, count(Phase.OPTIMIZE), count(Phase.CLOSE)),
@@ -109,6 +115,7 @@ class Driver:
         point = measure(model, local, state.iterate, settings)
         due = state.is_new & (state.tentative < 2) & state.monitor.wants_test(point)
         testing = (state.phase >= Phase.POLISH) | (due & (state.phase == Phase.OPTIMIZE))
+        testing |= self.real_time and settings.exhausted_by(state.stats.iterations)
         # A test is costly, so a batch makes it for many instances at once.
         return unless_postponed(testing, lambda: self._iterate(point, state, testing), waiting)
 
@@ -116,7 +123,10 @@ class Driver:
         secants = seen.secants.learn(
             self.hessian, point.iterate.primal, point.gradient, seen.form.free
         )
-        context, state = self._aim(point, seen._replace(secants=secants), point.finite & ~testing)
+        state, active = seen._replace(secants=secants), point.finite & ~testing
+        context = self._context(point, state, active)
+        if not self.real_time:
+            context, state = self._switch(point, context, state)
 
         # Factor the matrix that the method asks for or, to test the point, that of its active set.
         iterate, carried, plan = self.method.prepare(context, state.iterate, state.method)
@@ -124,14 +134,9 @@ class Driver:
         factored = factoring.factor(self.hessian, point, context, state, plan, tested)
         test = functools.partial(certify, point, factored.active, factored.kkt, self.hessian)
         certificate = rarely(testing & factored.smooth, test, Certificate.none(iterate))
-        stationary = context.stationary | (
-            certificate.first_order <= ACCEPTABLE * point.settings.tol
-        )
-        diverged, may_polish = (
-            stopping.has_diverged(state, point),
-            not self.method.keeps_inequalities,
-        )
-        trip = Trip(point, factored, certificate, tested, stationary, diverged, may_polish)
+        stationary = certificate.first_order <= ACCEPTABLE * point.settings.tol
+        stationary, diverged = stationary | context.stationary, stopping.has_diverged(state, point)
+        trip = Trip(point, factored, certificate, tested, stationary, diverged, self.may_polish)
         state = _noting(trip, state, testing)
 
         # Let the method search for the next point.
@@ -146,14 +151,24 @@ class Driver:
         step, stepped, following = usually(context.active, search, idle)
 
         # Decide whether to go on, and from where.
-        action, status = stopping.decide(state, following.monitor, trip, stepped)
+        decide = stopping.decide_in_real_time if self.real_time else stopping.decide
+        action, status = decide(state, following.monitor, trip, stepped)
         log = self._logged(seen, trip, context, step, stepped, action == Action.POLISH)
         following = following._replace(status=status, log=log)
-        return recovery.carry_out(action, trip, following, stepped, self._afresh)
+        return recovery.carry_out(action, trip, following, stepped, self._afresh, self.real_time)
 
-    def _aim(self, point: Point, state: State, active: Array) -> tuple[Context, State]:
+    def _context(self, point: Point, state: State, active: Array) -> Context:
+        settings, scale = point.settings, point.form.scales.objective
+        unit = jnp.minimum(state.barrier_unit, scale * point.steepest)
+        floor = settings.tol * BARRIER_SHARE * unit
+        if settings.smoothing is not None:
+            floor = jnp.where(settings.smoothed, settings.smoothing * scale, floor)
+        flags = flag(False), active, state.stats.iterations > MANY_ITERATIONS, self.real_time
+        return Context(*point[:2], scalar(0, scale), settings.tightest, floor, *flags)
+
+    def _switch(self, point: Point, context: Context, state: State) -> tuple[Context, State]:
         """Enter or leave restoration, and begin afresh where that happened."""
-        model, local, iterate, settings = point[:4]
+        (model, local, iterate, settings), active = point[:4], context.active
         violation = jnp.maximum(point.infeasibility, settings.row_weight * largest(local.residual))
         infeasible, scale = (violation > settings.tol) & active, model.form.scales.objective
         now, switched = restoration.switch(state.restoration, local, iterate, infeasible)
@@ -169,13 +184,6 @@ class Driver:
 
         renewed = estimate | switched | now.active
         iterate, carried = rarely(renewed, with_new_duals, (iterate, state.method))
-        floor = (
-            settings.tol * BARRIER_SHARE * jnp.minimum(state.barrier_unit, scale * point.steepest)
-        )
-        if settings.smoothing is not None:
-            floor = jnp.where(settings.smoothed, settings.smoothing * scale, floor)
-        flags = flag(False), active, state.stats.iterations > MANY_ITERATIONS
-        context = Context(model, local, scalar(0, scale), settings.tightest, floor, *flags)
         phase = jnp.where(now.active, count(Phase.RESTORE), count(Phase.OPTIMIZE))
         return restoration.adapt(now, context, iterate), state._replace(
             phase=jnp.where(switched, phase, state.phase),
@@ -189,12 +197,10 @@ class Driver:
         ).counting(factorizations=estimate)
 
     def _afresh(self, state: State) -> State:
-        method, secants = (
-            self.method.init(state.iterate),
-            Secants.none(self.hessian, state.first_point),
-        )
         return state._replace(
-            method=method, secants=secants, shift_guess=ShiftGuess.none(state.curvature)
+            method=self.method.init(state.iterate),
+            secants=Secants.none(self.hessian, state.first_point),
+            shift_guess=ShiftGuess.none(state.curvature),
         )
 
     def _logged(

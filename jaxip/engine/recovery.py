@@ -25,7 +25,9 @@ ASIDES = Action.RETREAT, Action.SIDESTEP
 Afresh = Callable[[State], State]
 
 
-def carry_out(action: Array, trip: Trip, state: State, stepped: Array, afresh: Afresh) -> State:
+def carry_out(
+    action: Array, trip: Trip, state: State, stepped: Array, afresh: Afresh, real_time: bool
+) -> State:
     """`state` is from after the method's step, if it `stepped`."""
     point = trip.point
 
@@ -34,6 +36,8 @@ def carry_out(action: Array, trip: Trip, state: State, stepped: Array, afresh: A
 
     def move() -> State:
         moved, rescaled = rescaling.revise(state, point, trip.factored.curvatures, rescale)
+        if real_time:
+            return select(rescaled, afresh(moved), moved)
         closed = _to_best(state, point.model)
         again = _restart(closed, point).counting(iterations=~stepped, evaluations=~stepped)
         moved = select(

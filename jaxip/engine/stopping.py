@@ -111,6 +111,24 @@ def decide(state: State, monitor: Monitor, trip: Trip, stepped: Array) -> tuple[
     )
 
 
+def decide_in_real_time(
+    state: State, monitor: Monitor, trip: Trip, stepped: Array
+) -> tuple[Array, Array]:
+    """Like `decide`, but it only goes on or ends."""
+    factored, certificate, settings = trip.factored, trip.certificate, trip.point.settings
+    granted = jnp.where(stepped, NONE, certificate.status(settings.tol))
+    exhausted = settings.exhausted_by(state.stats.iterations)
+    return _first(
+        (state.phase == Phase.CLOSE, Action.END, state.status),
+        (~certificate.complete, Action.END, Status.STALLED),
+        ((granted == Status.SUCCESS) | (exhausted & (granted != NONE)), Action.END, granted),
+        (trip.diverged, Action.END, Status.UNBOUNDED),
+        (~factored.smooth & ~factored.plateau, Action.END, Status.NON_FINITE),
+        (factored.plateau, Action.END, Status.STALLED),
+        (exhausted, Action.END, Status.MAX_ITERATIONS),
+    )
+
+
 def _first(*cases: tuple[Array, Action, Any]) -> tuple[Array, Array]:
     chosen = count(Action.GO_ON), count(NONE)
     for condition, action, status in reversed(cases):

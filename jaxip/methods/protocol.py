@@ -27,6 +27,8 @@ class Context(NamedTuple):
     """A step is wanted. A batch runs finished instances too, and they must start no search."""
     struggling: Any = np.False_
     """The solve has taken so long that cheap shortcuts may be the cause."""
+    real_time: bool = False
+    """No step may be taken back."""
 
     @property
     def restoring(self) -> Array:

@@ -62,6 +62,8 @@ class Watchdog(NamedTuple):
         allowance: Array,
     ) -> tuple["Watchdog", Iterate]:
         """Take note of a step, a leap if it rose beyond `allowance`. Say where to go on."""
+        if context.real_time:  # Without setbacks it allows no leap.
+            return self, after
         leaping = (self.steps == 0) & (trial.change > allowance)
         setbacks = self.setbacks + count(trial.evaluations > 1)
 
