@@ -3,6 +3,7 @@
 from jaxip import plot
 from jaxip.api.conflict import conflict
 from jaxip.api.explain import explain
+from jaxip.api.export_c import export_c
 from jaxip.api.multistart import local_minima, multistart
 from jaxip.api.solve import as_solution, solve
 from jaxip.api.solve_batch import solve_batch
@@ -52,6 +53,7 @@ __all__ = [
     "conflict",
     "covariance",
     "explain",
+    "export_c",
     "local_minima",
     "minimize",
     "multistart",

@@ -253,3 +253,14 @@ class Solution:
             f"Solution({Status(int(self.status)).name}, objective={float(self.objective):.9g}, "
             f"iterations={int(self.stats.iterations)}, x={messages.abridge(self.x)})"
         )
+
+
+# These names are written into programs that `jax.export` serialises, so they must not change.
+jax.export.register_pytree_node_serialization(
+    Solution,
+    serialized_name="jaxip.Solution",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: (),
+)
+for _part in Multipliers, Pairs, Residuals, Stats, History:
+    jax.export.register_namedtuple_serialization(_part, serialized_name=f"jaxip.{_part.__name__}")

@@ -24,7 +24,8 @@ def test_page(page):
 
 @pytest.mark.parametrize(
     "name",
-    "solve solve_batch multistart minimize conflict covariance LeastSquares OptimalControl".split(),
+    """solve solve_batch multistart minimize conflict covariance export_c LeastSquares
+    OptimalControl""".split(),
 )
 def test_docstring_example(name):
     names = {"jax": jax, "jnp": jnp, "jaxip": jaxip}

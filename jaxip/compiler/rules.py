@@ -100,6 +100,11 @@ RULES: dict[str, Rule] = {
 SIMPLE = frozenset(RULES).union("argmax argmin complex conj cumsum imag real".split())
 
 
+def register(primitive: str, rule: Rule) -> None:
+    """Add the rule for a primitive that is defined above the compiler. It must take any type."""
+    RULES[primitive] = ON_ANY_TYPE[primitive] = rule
+
+
 def rule_for(equation: Equation) -> Rule | None:
     name = equation.primitive.name
     special = encodings.is_needed(equation) or indexing.applies_function(equation)

@@ -24,6 +24,9 @@ class Trajectory(NamedTuple):
     """With `scheme="radau"`: per step, the states at the two points within it."""
 
 
+jax.export.register_namedtuple_serialization(Trajectory, serialized_name="jaxip.Trajectory")
+
+
 def shift(solution: Solution) -> Solution:
     """`solution` without its first step, and with its last one twice."""
     batch = jnp.shape(solution.status)

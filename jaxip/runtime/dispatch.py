@@ -9,16 +9,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxip.backends.native import batches
 from jaxip.backends.xla import slots
 from jaxip.backends.xla.executors import Executor, OneByOne, SideBySide
+from jaxip.compiler import rules
 from jaxip.compiler.graph import Unsupported
 from jaxip.jaxutil.arrays import PyTree, in_full_precision
 from jaxip.jaxutil.loops import varying
+from jaxip.jaxutil.primitives import Equation, traced
 from jaxip.jaxutil.routine import NO_EXTRAS, Extras, Grid, Routine
 from jaxip.jaxutil.shards import reshaped
 from jaxip.jaxutil.staging import uncollected
@@ -109,6 +111,29 @@ def _lower(on_cpu: bool, context: Any, *inputs: Any, **params: Any) -> Any:
     return mlir.lower_fun(functools.partial(_expand, on_cpu, portable))(context, *inputs, **params)
 
 
+def _inline(translator: Any, equation: Equation, *operands: Any) -> list[Any]:
+    """Within a larger function that jaxip compiles, a batch is a loop and has no review."""
+    task, grid, arrays = equation.params["task"], equation.params["grid"], translator.arrays
+    kinds = [atom.aval for atom in equation.invars[: len(grid.axes)]]
+    run = in_full_precision(lambda *inputs: _in_turn(task.routine, grid, inputs))
+    closed = arrays.once((task, grid, *kinds), lambda: traced(run, kinds))
+    arrays.sparse = True  # The translator puts this back after each equation.
+    return translator.call(closed, operands[: len(kinds)])
+
+
+def _in_turn(routine: Routine, grid: Grid, inputs: Sequence[Array]) -> list[Array]:
+    if not grid.sizes:
+        return routine.run(inputs)
+    inner = Grid(grid.sizes[1:], tuple(varies[1:] for varies in grid.axes))
+
+    def solve(_: None, rows: list[Array | None]) -> tuple[None, list[Array]]:
+        own = [whole if row is None else row for whole, row in zip(inputs, rows, strict=True)]
+        return None, _in_turn(routine, inner, own)
+
+    stacks = [a if varies[0] else None for a, varies in zip(inputs, grid.axes, strict=True)]
+    return lax.scan(solve, None, stacks, grid.sizes[0])[1]
+
+
 def _types(*_: Any, task: Task, grid: Grid, **__: Any) -> tuple[list[Any], Any]:
     kinds = jax.tree.leaves(task.results)
     return [reshaped(kind, (*grid.sizes, *kind.shape)) for kind in kinds], task.effects
@@ -130,3 +155,4 @@ _run.def_effectful_abstract_eval(_types)
 batching.primitive_batchers[_run] = _with_another_axis
 mlir.register_lowering(_run, functools.partial(_lower, False))
 mlir.register_lowering(_run, functools.partial(_lower, True), "cpu")
+rules.register(_run.name, _inline)
