@@ -54,7 +54,7 @@ def render(
     flag = np.dtype(f"i{dtype.itemsize}")
     frame = Frame(width, side_by_side, differing, flag, ports, {*given, *program.outputs}, {})
     placed, module = memory.place(program, frame.size_of), Module(target.is_x86)
-    run = _Renderer(module, frame._replace(offsets=placed.offsets), Heat(program.body))
+    run = Renderer(module, frame._replace(offsets=placed.offsets), Heat(program.body))
     first, count = Operand("%first", INDEX), Operand("%count", INDEX)
     # Lanes past the end repeat the last instance.
     numbers = run.compute("add", first, _ramp(width))
@@ -73,7 +73,7 @@ def _ramp(width: int) -> Operand:
     return Operand(f"<{', '.join(f'i64 {lane}' for lane in range(width))}>", INDEX, width)
 
 
-class _Renderer(Accessor):
+class Renderer(Accessor):
     def __init__(self, module: Module, frame: Frame, heat: Heat, cold: bool = False) -> None:
         super().__init__(module, frame)
         self.heat, self.cold, self.counters = heat, cold, list[ir.Value]()
@@ -107,7 +107,7 @@ class _Renderer(Accessor):
         return groups
 
     def _call(self, statements: Sequence[ir.Statement], cold: bool) -> None:
-        inner = _Renderer(self.module, self.frame, self.heat, cold)
+        inner = type(self)(self.module, self.frame, self.heat, cold)
         inner.varying, inner.across, inner.counters = self.varying, self.across, list(self.counters)
         given = [self.values[counter] for counter in self.counters]
         given += [self.active] if self.active else []
