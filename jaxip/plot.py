@@ -129,7 +129,7 @@ def trajectory(plan: Solution | Trajectory, axes: Any = None) -> Any:
     if np.ndim(x.duration):
         raise ValueError("This is a batch. Pick one: `jax.tree.map(lambda a: a[0], batch)`.")
     axes = _new_axes(2, sharex=True) if axes is None else axes
-    times = np.linspace(0, float(x.duration), len(jax.tree.leaves(x.states)[0]))
+    times = np.asarray(x.times)
     for panel, name, tree in zip(axes, ("state", "control"), x[:2], strict=True):
         one = jax.tree.map(lambda leaf: leaf[0], tree)
         lines = [line for a in jax.tree.leaves(tree) for line in np.reshape(a, (len(a), -1)).T]

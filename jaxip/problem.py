@@ -39,6 +39,13 @@ class Term(NamedTuple):
     """From `eq` and `ineq`."""
 
 
+@dataclasses.dataclass(frozen=True)
+class Deferred:
+    """A pair of limits that can be given only once the shapes of `x` are known."""
+
+    pair: Callable[[PyTree], Sequence[PyTree]]
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
@@ -80,6 +87,22 @@ class Problem:
     def _terms(self) -> Sequence[Term]:
         """Terms that add up to the objective and the rows, if the problem knows any."""
         return ()
+
+    def _integration_error(self) -> Function | None:
+        """If the problem integrates, a function that estimates the error of each step."""
+        return None
+
+    def _is_partial(self, x0: PyTree) -> bool:
+        """Whether this start lacks variables that the problem can add."""
+        return False
+
+    def _missing(self, x0: PyTree, *args: PyTree) -> PyTree:
+        """Arrays with the shapes of those that depend on `args`."""
+        raise NotImplementedError
+
+    def _completed(self, x0: PyTree, missing: PyTree, dtype: Any) -> PyTree:
+        """The whole start. `missing` holds zeros, and the leaves of `x0` may be a batch's."""
+        raise NotImplementedError
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Compiled solvers cannot be pickled.

@@ -149,6 +149,8 @@ class Solution:
         stats: Counts of the work done.
         history: Arrays per iteration if asked for, else `None`.
         pair_multipliers: Those of the rows that stand for `complementary`, signed like `ineq`'s.
+        integration_error: For each step of an `OptimalControl` problem that integrates, about how
+            far from the plan the true system would end it, as a share of a state's range.
     """
 
     x: PyTree
@@ -162,6 +164,7 @@ class Solution:
     history: History | None
     _notes: Array
     pair_multipliers: Pairs | None = None
+    integration_error: Array | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """With the source lines that its notes refer to."""

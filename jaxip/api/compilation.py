@@ -95,19 +95,38 @@ def nothing_changes(*_: Any) -> bool:
     return False
 
 
+def _one_instance(leaf: Any) -> Any:
+    if not inputs.is_stack(leaf):
+        return jax.typeof(leaf)
+    kind = jax.typeof(leaf.array)
+    return kind.update(shape=tuple(np.delete(kind.shape, leaf.axis).tolist()), sharding=None)
+
+
+def completed(problem: Problem, x0: PyTree, args: tuple[PyTree, ...], trace_ints: bool) -> PyTree:
+    """`x0` with any variables that the problem adds itself, such as one for each soft row."""
+    if not (isinstance(problem, Problem) and problem._is_partial(x0)):
+        return x0
+    traced = inputs.is_numeric if trace_ints else inputs.is_numeric_but_not_int
+    (x, of_x), (arguments, of_arguments) = inputs.split(x0), inputs.split(args, traced)
+    dtype, kinds = inputs.precision(jax.tree.leaves(x)), tuple(map(_one_instance, x + arguments))
+
+    def missing(*leaves: Any) -> PyTree:
+        point = of_x.fill([leaf.astype(dtype) for leaf in leaves[: len(x)]])
+        return problem._missing(point, *of_arguments.fill(leaves[len(x) :]))
+
+    key = completed, of_x, of_arguments, kinds
+    shapes = problem._compiled[key] if key in problem._compiled else jax.eval_shape(missing, *kinds)
+    if of_x.immutable and of_arguments.immutable:
+        problem._compiled[key] = shapes
+    return problem._completed(x0, jax.tree.map(lambda a: np.zeros(a.shape, dtype), shapes), dtype)
+
+
 def shared(
     problem: Problem, layout: Layout, arrays: Arrays, will_change: Guess
 ) -> tuple[Shared, Arrays]:
     """The stand-in for a problem that is called eagerly. It is traced once per types of input."""
-
-    def one_instance(leaf: Any) -> Any:
-        if not inputs.is_stack(leaf):
-            return jax.typeof(leaf)
-        kind = jax.typeof(leaf.array)
-        return kind.update(shape=tuple(np.delete(kind.shape, leaf.axis).tolist()), sharding=None)
-
     arrays = arrays._replace(x=starts.in_own_precision(arrays.x))
-    x, arguments = (tuple(map(one_instance, part)) for part in (arrays.x, arrays.arguments))
+    x, arguments = (tuple(map(_one_instance, part)) for part in (arrays.x, arrays.arguments))
     key = Shared, layout.x, layout.arguments, x, arguments, jax.enable_x64.value
 
     def find(x: list[Any], arguments: list[Any]) -> None:
@@ -150,7 +169,7 @@ def run(
     cache = problem._compiled
 
     def attempt(trace_ints: bool) -> Any:
-        arrays, layout = split(x0, args, choices, trace_ints)
+        arrays, layout = split(completed(problem, x0, args, trace_ints), args, choices, trace_ints)
         eager, lasting = is_eager(), layout.x.immutable and layout.arguments.immutable
         owner: Traceable = problem
         given = arrays, *traced

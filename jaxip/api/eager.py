@@ -18,7 +18,7 @@ from jaxip.jaxutil.arrays import PyTree
 from jaxip.jaxutil.routine import Extras
 from jaxip.model import inputs, kinks
 from jaxip.problem import Problem
-from jaxip.report import iteration_table
+from jaxip.report import integration, iteration_table
 from jaxip.runtime import dispatch, review
 from jaxip.solution import Solution
 from jaxip.status import Status
@@ -42,6 +42,8 @@ def concluded(
         steps = retry.first_steps(settings.max_iter, np) if choices.retries else settings.max_iter
         first = solve(settings._replace(max_iter=steps), extras)
         solution = reviewed(first, problem, operands, choices, settings, guess, extras)
+    if solution.integration_error is not None:
+        integration.warn_if_inaccurate(solution.status, solution.integration_error)
     if verbose:
         jax.effects_barrier()
         iteration_table.print_summary(solution)

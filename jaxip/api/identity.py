@@ -37,7 +37,8 @@ def of_solver(program: Program, parameters: Sequence[Any], *more: Any) -> str | 
         digest.add([program.functions, [term[1:] for term in program.terms], parameters, more])
         digest.add({name: jax.tree.leaves(shapes) for name, shapes in program.shapes.items()})
         if digest.has_rules:
-            functions = [f for name, f in program.functions.items() if name != "limits"]
+            plain = "limits", "integration_error"  # The solver does not differentiate these.
+            functions = [f for name, f in program.functions.items() if name not in plain]
             digest.add([_derivatives(function, parameters) for function in functions])
     except _Opaque:
         return None

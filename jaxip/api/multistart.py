@@ -102,6 +102,7 @@ def _solve_from_everywhere(
     if not inputs.is_array(key) or (key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.number)):
         raise TypeError(f"`key` must be a JAX random key, such as jax.random.key(0), not {key!r}.")
     x0 = inputs.as_point(x0.x if isinstance(x0, Solution) else x0)
+    x0 = compilation.completed(problem, x0, args, trace_ints=False)
     leaves = compilation.run(problem, _Starts(int(starts)), x0, args, read()[0], key)
     points = inputs.split(x0)[1].fill(leaves)
     return solve_batch(problem, points, *args, in_axes=(0, *[None] * len(args)), **options)

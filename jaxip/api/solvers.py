@@ -59,6 +59,9 @@ def _solver(program: Program, kinds: Any, choices: Choices, batched: bool, eager
 
     def finish(instance: Instance, state: State) -> PyTree:
         outcome = driver().finish(instance, state)
+        if estimate := program.integration_error:
+            x = outcome.answer.primal[: program.variables]
+            outcome = outcome._replace(integration_error=estimate(instance.parameters, x))
         # Nothing will ask for an eager call's derivative, and XLA is slow to compile even slices.
         return jax.tree.leaves(outcome.solution(program)) if eager else outcome
 

@@ -18,6 +18,7 @@ from jaxip.status import Status
 
 UNUSED: dict[str, Any] = dict.fromkeys(
     ["x", "objective", "second_order", "regular", "residuals", "stats", "history"]
+    + ["integration_error"]
 )
 
 
@@ -48,7 +49,7 @@ def blank(program: Program, recorded: bool = False) -> Solution:
         return np.zeros(shape, program.dtype)
 
     zero, no, none = zeros(), zeros().astype(bool), zeros().astype(np.int32)
-    unknowns = n + program.inequalities
+    unknowns, error = n + program.inequalities, program.integration_error
     return Outcome(
         Answer(zeros(unknowns), zero, zeros(rows), zeros(2, unknowns)),
         None,
@@ -59,6 +60,7 @@ def blank(program: Program, recorded: bool = False) -> Solution:
         Stats(none, none, none, none),
         History._make([zeros(0, n)] * len(History._fields)) if recorded else None,
         Notes(zero, zero, none, none, zeros(n), none, none, zero, zeros(rows)).pack(np),
+        zeros(*error.jaxpr.out_avals[0].shape) if error else None,
     ).solution(program)
 
 

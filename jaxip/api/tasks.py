@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxip.api import compilation, starts
+from jaxip.api.accuracy import Accuracy
 from jaxip.api.assembly import load_of
 from jaxip.api.compilation import Arrays, Layout, Traceable
 from jaxip.api.failures import Failures, kink_finder
@@ -95,9 +96,10 @@ def solve(
         return jax.tree.unflatten(jax.tree.structure(blank), run(instance))
     if not layout.choices.real_time and (solvers := _without_mesh(problem, layout, call)):
         finder, kinds = kink_finder(solvers.program), jax.tree.structure(task.results)
-        if layout.choices.retries or finder:
+        if layout.choices.retries or finder or program.integration_error:
             structures = jax.tree.structure(instance), kinds
-            review = Failures(solvers, layout.choices, *structures, NO_EXTRAS, finder)
+            failures = Failures(solvers, layout.choices, *structures, NO_EXTRAS, finder)
+            review = Accuracy(failures) if program.integration_error else failures
             run = functools.partial(run, review=review)
 
     def push(instance: Instance, outcome: Any, moving: sensitivity.Tangents) -> Any:

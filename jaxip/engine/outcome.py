@@ -40,6 +40,7 @@ class Outcome(NamedTuple):
     stats: Stats
     history: History | None
     notes: Array
+    integration_error: Array | None = None
 
     def solution(self, program: Program) -> Solution:
         """Give the flat arrays the user's structure. They may have a leading batch axis."""
@@ -64,4 +65,5 @@ class Outcome(NamedTuple):
             history and history._replace(x=flat.unflatten(history.x, shapes["x"])),
             self.notes,
             pairs,
+            self.integration_error,
         )

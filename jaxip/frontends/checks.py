@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.frontends.schemes import POINTS
 from jaxip.frontends.trajectory import Trajectory
 from jaxip.jaxutil.arrays import PyTree
 from jaxip.model import flat, user_functions
 
 
-def start(plan: Any, steps: int, scheme: str, initial: PyTree) -> None:
+def start(plan: Any, steps: int, scheme: str, substeps: int) -> None:
     needs_points = scheme == "radau"
     if not isinstance(plan, Trajectory) or (plan.collocation is not None) != needs_points:
         raise TypeError(
@@ -25,8 +26,21 @@ def start(plan: Any, steps: int, scheme: str, initial: PyTree) -> None:
                     f"With steps={steps}, `{name}` needs {rows} rows, but has shape "
                     f"{jnp.shape(leaf)}."
                 )
-    state = jax.tree.map(lambda leaf: leaf[0], plan.states)
-    alike("`initial` has", initial, "the guess's state has", state)
+    for leaf in jax.tree.leaves(plan.collocation):
+        if jnp.shape(leaf)[:2] != (wanted := (steps, POINTS * substeps - 1)):
+            raise ValueError(
+                f"With steps={steps} and substeps={substeps}, the shape of `collocation` must "
+                f"begin with {wanted}, but is {jnp.shape(leaf)}."
+            )
+
+
+def extras(plan: Trajectory, parameters: PyTree, soft: Any, grid: Any) -> None:
+    """A plain start has been completed by now, but a `Solution` has not."""
+    alike("`parameters` has", parameters, "that of the start has", plan.parameters)
+    for name, given, own in (("soft", soft, plan.violations), ("grid", grid, plan.grid)):
+        if (given is None) != (own is None):
+            kind = "without" if own is None else "with"
+            raise ValueError(f"`x0` solves a problem {kind} `{name}`. Start from `x0.x`.")
 
 
 def alike(subject: str, found: PyTree, other: str, wanted: PyTree) -> None:

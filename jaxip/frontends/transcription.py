@@ -1,7 +1,6 @@
 """A control problem as functions of a `Trajectory`, and as the terms that they are made of."""
 
-import dataclasses
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import jax
@@ -9,119 +8,115 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.frontends import checks, schemes
-from jaxip.frontends.schemes import RADAU_NODES, RADAU_SLOPES, RADAU_WEIGHTS
+from jaxip.frontends import checks, control_limits, integration_error, path_ends, schemes, soft
+from jaxip.frontends.schemes import POINTS, RADAU_NODES, RADAU_SLOPES, RADAU_WEIGHTS
+from jaxip.frontends.specification import Args, Specification, Stage, float_type, rows_of
 from jaxip.frontends.trajectory import Trajectory
-from jaxip.jaxutil.arrays import PyTree, count
-from jaxip.model import flat, limits, user_functions
-from jaxip.model.inputs import as_point
-from jaxip.model.sparsity.analysis import pattern
-from jaxip.problem import Function, Limits, Term
-
-POINTS = len(RADAU_NODES)
-LEFT_OUT = -1.0  # The value of a row of the path that is not imposed.
+from jaxip.jaxutil.arrays import PyTree
+from jaxip.problem import Deferred, Function, Term
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Transcription:
-    """The arguments of `OptimalControl`."""
-
-    dynamics: Function
-    cost: Function
-    steps: int
-    duration: Any
-    initial: Any
-    final_cost: Function | None
-    final: Function | None
-    path: Function | None
-    state_bounds: Limits
-    control_bounds: Limits
-    scheme: str
-
-    @property
-    def is_free(self) -> bool:
-        return isinstance(self.duration, tuple)
+class Transcription(Specification):
+    """Each term's function maps the number of a use, its `Stage` and `args` to a cost and rows."""
 
     # The functions of the problem.
 
     def objective(self, plan: Trajectory, *args: PyTree) -> Array:
         self._check(plan, args)
         total = jnp.sum(_each(self._move, self._moves_from(plan), args)[0])
-        return total + self._end(0, _rows(plan.states, -1), *args)[0]
+        total += self._end(0, rows_of(self._end_of(plan), 0), *args)[0]
+        if self.initial_cost:
+            total += self._start(0, rows_of(self._start_of(plan), 0), *args)[0]
+        if self.path and self.soft is not None:
+            total += jnp.sum(_each(self._path, self._nodes_from(plan), args)[0])
+        return total
 
     def eq(self, plan: Trajectory, *args: PyTree) -> dict[str, PyTree]:
         self._check(plan, args)
         moves = _each(self._move, self._moves_from(plan), args)[1]
         if self.scheme == "radau":
-            rows = jax.tree.map(
-                _radau_defects, _points(plan), _rows(plan.states, np.s_[:-1]), moves
-            )
+            defects = jax.tree.map(_radau_defects, *_substeps(plan), moves)
+            rows = {"dynamics": _regrouped(defects, self.steps, POINTS * self.substeps)}
         else:
-            rows = jax.tree.map(jnp.add, _rows(plan.states, np.s_[1:]), moves)
-        final = self._end(0, _rows(plan.states, -1), *args)[1]
-        return {"dynamics": rows} | ({"final": final} if self.final else {})
+            rows = {"dynamics": jax.tree.map(jnp.add, rows_of(plan.states, np.s_[1:]), moves)}
+        if self.final:
+            rows["final"] = self._end(0, rows_of(self._end_of(plan), 0), *args)[1][0]
+        if self.varies("initial", args):
+            rows["initial"] = self._start(0, rows_of(self._start_of(plan), 0), *args)[1]
+        return rows
 
     def ineq(self, plan: Trajectory, *args: PyTree) -> dict[str, PyTree]:
         self._check(plan, args)
-        return {"path": _each(self._path, self._nodes_from(plan), args)[1]}
+        rows = {}
+        if self.path:
+            rows["path"] = _each(self._path, self._nodes_from(plan), args)[1]
+        if self.final_path:
+            rows["final_path"] = self._end(0, rows_of(self._end_of(plan), 0), *args)[1][1]
+        if self.rate_bounds is not None:
+            rows["rate"] = _each(self._change, self._changes_from(plan), args)[1]
+        return rows
 
-    def bounds(self, *args: PyTree) -> tuple[Trajectory, Trajectory]:
-        """The first state is a fixed variable, and so is a given duration."""
-        first, float_type = self.first_state(args), jnp.result_type(float)
-        on_states, on_controls = (
-            user_functions.call(name, pair, *args) if callable(pair) else pair
-            for name, pair in (
-                ("state_bounds", self.state_bounds),
-                ("control_bounds", self.control_bounds),
-            )
-        )
-        shapes = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct((self.steps, *a.shape), a.dtype), first
-        )
-        sides = limits.read(on_states, shapes, "state_bounds", "states", float_type)
-        limits.check_pair(on_controls, "control_bounds")
+    def bounds(self, *args: PyTree) -> Any:
+        pair = functools.partial(control_limits.on_variables, self, args)
+        return Deferred(pair) if self.initial is None or self.soft is not None else pair()
 
-        def side(number: int) -> Trajectory:
-            later = flat.unflatten(sides[number], shapes)
-            return Trajectory(
-                jax.tree.map(
-                    lambda a, b: jnp.concatenate([a[None].astype(b.dtype), b]), first, later
-                ),
-                on_controls[number],
-                self.duration[number] if self.is_free else self.duration,
-                _rows(later, np.s_[:, None]) if self.scheme == "radau" else None,
-            )
+    def ineq_bounds(self, *args: PyTree) -> Any:
+        return Deferred(functools.partial(control_limits.on_rows, self, args))
 
-        return side(0), side(1)
+    def integration_error(self, plan: Trajectory, *args: PyTree) -> Array:
+        if self.scheme == "rk4":
+            return integration_error.of_steps(self, self._moves_from(plan), None, args)
+        points, starts = _substeps(plan)
+        stages = self._stages(plan, starts, np.arange(self.steps).repeat(self.substeps))
+        return integration_error.of_steps(self, stages, points, args)
+
+    def violations(self, plan: Trajectory, *args: PyTree) -> dict[str, PyTree]:
+        """Zeros, for the soft rows."""
+        checks.start(plan, self.steps, self.scheme, self.substeps)
+        at = control_limits.one_stage(self, plan)
+
+        def zeros(name: str, prices: PyTree) -> PyTree:
+            rows = (self.steps + 1,) if name == "path" else ()
+            return jax.tree.map(lambda price: jnp.zeros(rows + price.shape), prices)
+
+        return {name: zeros(name, a) for name, a in control_limits.prices(self, at, args).items()}
 
     def terms(self) -> list[Term]:
-        def ends(plan: Trajectory) -> PyTree:
-            return _rows(plan.states, np.s_[-1:])
-
         def per_move(eq: PyTree, _: PyTree) -> PyTree:
-            return _merged(eq["dynamics"]) if self.scheme == "radau" else eq["dynamics"]
+            return self._per_point(eq["dynamics"]) if self.scheme == "radau" else eq["dynamics"]
+
+        def at_end(eq: PyTree, ineq: PyTree) -> PyTree:
+            return rows_of((eq.get("final"), ineq and ineq.get("final_path")), None)
+
+        def at_start(eq: PyTree, _: PyTree) -> PyTree:
+            return rows_of(eq.get("initial"), None)
 
         terms = [Term(self._move, self._moves_from, per_move), self._linear_term()]
         if self.path:
             terms.append(Term(self._path, self._nodes_from, lambda _, ineq: ineq["path"]))
-        if self.final or self.final_cost:
-            terms.append(Term(self._end, ends, lambda eq, _: _rows(eq.get("final"), None)))
+        if self.final or self.final_cost or self.final_path:
+            terms.append(Term(self._end, self._end_of, at_end))
+        if self.initial_cost or (self.parameters is not None and callable(self.initial)):
+            terms.append(Term(self._start, self._start_of, at_start))
+        if self.rate_bounds is not None:
+            terms.append(Term(self._change, self._changes_from, lambda _, ineq: ineq["rate"]))
         return terms
 
     def _linear_term(self) -> Term:
         """The part of the defects that is linear in the states, for one entry at a time."""
+        width = POINTS if self.scheme == "radau" else 1
+        intervals = self.steps * (self.substeps if self.scheme == "radau" else 1)
 
         def entries(tree: PyTree) -> np.ndarray:
-            width = POINTS if self.scheme == "radau" else 1
             leaves = jax.tree.leaves(tree)
-            return np.concatenate([_by_entry(leaf, self.steps, width) for leaf in leaves])
+            return np.concatenate([_by_entry(leaf, intervals, width) for leaf in leaves])
 
         def rows(eq: PyTree, _: PyTree) -> np.ndarray:
             return entries(eq["dynamics"])
 
         def around(plan: Trajectory) -> tuple[np.ndarray, np.ndarray]:
-            starts = jax.tree.leaves(_rows(plan.states, np.s_[:-1]))
-            return entries(_points(plan)), np.concatenate([leaf.ravel() for leaf in starts])
+            points, starts = _substeps(plan)
+            return entries(points), np.concatenate([a.ravel() for a in jax.tree.leaves(starts)])
 
         def slopes(_: Any, states: tuple[Array, Array], *__: PyTree) -> tuple[float, Array]:
             return 0.0, RADAU_SLOPES.astype(states[0].dtype) @ (states[0] - states[1])
@@ -130,114 +125,137 @@ class Transcription:
             return Term(slopes, around, rows)
         return Term(
             lambda _, state, *__: (0.0, state),
-            lambda plan: entries(_rows(plan.states, np.s_[1:])),
+            lambda plan: entries(rows_of(plan.states, np.s_[1:])),
             rows,
         )
 
     # What each term reads, with a row per use.
 
-    def _moves_from(self, plan: Trajectory) -> Trajectory:
+    def _moves_from(self, plan: Trajectory) -> Stage:
         if self.scheme != "radau":
-            return self._timed(plan, _rows(plan.states, np.s_[:-1]), np.arange(self.steps))
-        return self._timed(plan, _merged(_points(plan)), np.arange(self.steps).repeat(POINTS))
+            return self._stages(plan, rows_of(plan.states, np.s_[:-1]), np.arange(self.steps))
+        steps = np.arange(self.steps).repeat(POINTS * self.substeps)
+        return self._stages(plan, self._per_point(_substeps(plan)[0]), steps)
 
-    def _nodes_from(self, plan: Trajectory) -> Trajectory:
-        return self._timed(plan, plan.states, np.arange(self.steps + 1).clip(max=self.steps - 1))
+    def _nodes_from(self, plan: Trajectory) -> Stage:
+        nodes = self._stages(plan, plan.states, np.arange(self.steps + 1).clip(max=self.steps - 1))
+        return nodes._replace(violations=plan.violations and plan.violations["path"])
 
-    def _timed(self, plan: Trajectory, states: PyTree, steps: np.ndarray) -> Trajectory:
+    def _changes_from(self, plan: Trajectory) -> tuple[Stage, PyTree]:
+        """With the controls one step before."""
+        steps = np.arange(self.steps)
+        stages = self._stages(plan, None, steps)._replace(duration=None)
+        return stages, rows_of(plan.controls, (steps - 1).clip(min=0))
+
+    def _start_of(self, plan: Trajectory) -> Stage:
+        return Stage(rows_of(plan.states, np.s_[:1]), parameters=rows_of(plan.parameters, None))
+
+    def _end_of(self, plan: Trajectory) -> Stage:
+        constants = plan.parameters, plan.violations and plan.violations.get("final_path")
+        return Stage(rows_of(plan.states, np.s_[-1:]), None, None, *rows_of(constants, None))
+
+    def _stages(self, plan: Trajectory, states: PyTree, steps: np.ndarray) -> Stage:
         each_once = np.array_equal(steps, np.arange(self.steps))
-        durations = plan.duration[None][0 * steps] if self.is_free else None
-        return Trajectory(
-            states, plan.controls if each_once else _rows(plan.controls, steps), durations
+        constants = plan.duration if self.is_free else None, plan.parameters
+        return Stage(
+            states,
+            plan.controls if each_once else rows_of(plan.controls, steps),
+            *rows_of(rows_of(constants, None), 0 * steps),
         )
+
+    def _per_point(self, tree: PyTree) -> PyTree:
+        return _regrouped(tree, self.steps * self.substeps * POINTS)
 
     # The terms' functions.
 
-    def _move(self, number: Array, at: Trajectory, *args: PyTree) -> tuple[Any, PyTree]:
+    def _move(self, number: Array, at: Stage, *args: PyTree) -> tuple[Any, PyTree]:
         """A step's cost and the negative of its end, or for Radau those of one of its points."""
 
         def rates(time: Any, state: PyTree) -> tuple[Any, PyTree]:
-            inputs = time, state, at.controls, *args
-            rate = as_point(user_functions.call("dynamics", self.dynamics, *inputs))
-            checks.alike("`dynamics` returns", rate, "the state has", state)
-            return checks.one_number("cost", self.cost, *inputs), rate
+            rate = self.rate(time, at._replace(state=state), args)
+            return self.running_cost(time, at._replace(state=state), args), rate
 
-        length, dtype = self._length(at), jax.tree.leaves(at.states)[0].dtype
         if self.scheme == "discrete":
-            cost, move = rates(number, at.states)
+            cost, move = rates(number, at.state)
         elif self.scheme == "rk4":
-            cost, move = schemes.rk4(rates, number.astype(dtype) * length, at.states, length)
+            time, length = self.span(number, at)
+            cost, move = schemes.rk4(rates, time, at.state, length, self.substeps)
         else:
-            times = (np.arange(self.steps)[:, None] + RADAU_NODES).ravel()
-            weights = np.tile(RADAU_WEIGHTS, self.steps)
-            time, weight = (
-                jnp.asarray(table, dtype)[number] * length for table in (times, weights)
+            intervals = self.steps * self.substeps
+            node, weight = (
+                jnp.asarray(np.tile(table, intervals), float_type(at))[number]
+                for table in (RADAU_NODES, RADAU_WEIGHTS)
             )
-            cost, rate = rates(time, at.states)
-            cost, move = weight * cost, jax.tree.map(lambda leaf: length * leaf, rate)
+            time, length = self.span(jax.lax.div(number, np.int32(POINTS)), at, self.substeps)
+            cost, rate = rates(schemes.radau_time(node, time, length), at.state)
+            cost, move = weight * length * cost, jax.tree.map(lambda leaf: length * leaf, rate)
         return cost, jax.tree.map(jnp.negative, move)
 
-    def _path(self, number: Array, at: Trajectory, *args: PyTree) -> tuple[float, PyTree]:
-        """The first state is given, and no control follows the last. So each leaves rows out."""
-        dtype = jax.tree.leaves(at.states)[0].dtype
-        time = number if self.scheme == "discrete" else number.astype(dtype) * self._length(at)
+    def _path(self, number: Array, at: Stage, *args: PyTree) -> tuple[Any, PyTree]:
+        rows = self.path_rows(self.path_time(number, at), at, args)
+        return self._relaxed("path", path_ends.imposed(self, number, at, rows, args), at, args)
 
-        def rows(control: PyTree) -> PyTree:
-            return checks.numbers("path", self.path, time, at.states, control, *args)
+    def _change(self, number: Array, at: tuple[Stage, PyTree], *args: PyTree) -> tuple[Any, PyTree]:
+        stage, before = at
+        if self.previous is not None:
+            previous = self.previous_control(stage, args)
+            before = jax.tree.map(functools.partial(jnp.where, number == 0), previous, before)
+        return 0.0, jax.tree.map(jnp.subtract, stage.control, before)
 
-        def imposed(value: Array, controlled: np.ndarray) -> Array:
-            return jnp.where(number == count(np.where(controlled, self.steps, 0)), LEFT_OUT, value)
+    def _start(self, _: Any, at: Stage, *args: PyTree) -> tuple[Any, PyTree]:
+        rows = None
+        if self.varies("initial", args):
+            first = self.first_state(at.parameters, args)
+            rows = jax.tree.map(lambda a, b: a - b.astype(a.dtype), at.state, first)
+        return self.end_cost("initial_cost", at, args), rows
 
-        values = rows(at.controls)
-        return 0.0, jax.tree.map(imposed, values, _depend(rows, at.controls, values))
+    def _end(self, _: Any, at: Stage, *args: PyTree) -> tuple[Any, PyTree]:
+        equal, below = (self.end_rows(name, at, args) for name in ("final", "final_path"))
+        cost, below = self._relaxed("final_path", below, at, args)
+        return cost + self.end_cost("final_cost", at, args), (equal, below)
 
-    def _end(self, _: Any, state: PyTree, *args: PyTree) -> tuple[Any, PyTree]:
-        cost = (
-            checks.one_number("final_cost", self.final_cost, state, *args)
-            if self.final_cost
-            else 0.0
-        )
-        return cost, self.final and checks.numbers("final", self.final, state, *args)
+    def _relaxed(self, name: str, rows: PyTree, at: Stage, args: Args) -> tuple[Any, PyTree]:
+        if self.soft is None or rows is None:
+            return 0.0, rows
+        prices = soft.prices(self, name, rows, args)
+        checks.alike(f"The soft rows of `{name}` have", prices, "`violations` has", at.violations)
+        return soft.relaxed(rows, prices, at.violations)
 
-    def _length(self, at: Trajectory) -> Any:
-        return (at.duration if self.is_free else self.duration) / self.steps
-
-    def first_state(self, args: tuple[PyTree, ...]) -> PyTree:
-        given = self.initial
-        state = user_functions.call("initial", given, *args) if callable(given) else given
-        return as_floats(state)
-
-    def _check(self, plan: Any, args: tuple[PyTree, ...]) -> None:
-        checks.start(plan, self.steps, self.scheme, self.first_state(args))
-
-
-def as_floats(tree: PyTree) -> PyTree:
-    with jax.numpy_dtype_promotion("standard"):
-        return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a, 1.0)), as_point(tree))
+    def _check(self, plan: Any, args: Args) -> None:
+        checks.start(plan, self.steps, self.scheme, self.substeps)
+        checks.extras(plan, self.parameters, self.soft, self.grid)
+        if self.initial is not None:
+            first, state = self.first_state(self.parameters, args), rows_of(plan.states, 0)
+            checks.alike("`initial` has", first, "the guess's state has", state)
 
 
-def _each(function: Function, inputs: Trajectory, args: tuple[PyTree, ...]) -> PyTree:
-    numbers = jnp.arange(len(jax.tree.leaves(inputs.states)[0]), dtype=jnp.int32)
+def _each(function: Function, inputs: PyTree, args: Args) -> PyTree:
+    numbers = jnp.arange(len(jax.tree.leaves(inputs)[0]), dtype=jnp.int32)
     return jax.vmap(lambda number, at: function(number, at, *args))(numbers, inputs)
 
 
-def _rows(tree: PyTree, index: Any) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+def _substeps(plan: Trajectory) -> tuple[PyTree, PyTree]:
+    """Per substep, the states at Radau's points and at its start."""
 
-
-def _points(plan: Trajectory) -> PyTree:
-    """Per step, the states at Radau's points."""
-
-    def joined(within: Any, states: Any) -> Any:
+    def points(within: Any, states: Any) -> Any:
         xp: Any = np if isinstance(within, np.ndarray) else jnp
-        return xp.concatenate([within, states[1:, None]], axis=1)
+        joined = xp.concatenate([within, states[1:, None]], axis=1)
+        return joined.reshape(len(joined) * joined.shape[1] // POINTS, POINTS, *joined.shape[2:])
 
-    return jax.tree.map(joined, plan.collocation, plan.states)
+    def starts(within: Any, states: Any) -> Any:
+        xp: Any = np if isinstance(within, np.ndarray) else jnp
+        if within.shape[1] < POINTS:
+            return states[:-1]
+        joined = xp.concatenate([states[:-1, None], within[:, POINTS - 1 :: POINTS]], axis=1)
+        return joined.reshape(len(joined) * joined.shape[1], *joined.shape[2:])
+
+    parts = plan.collocation, plan.states
+    return jax.tree.map(points, *parts), jax.tree.map(starts, *parts)
 
 
-def _merged(tree: PyTree) -> PyTree:
-    """With one axis for the steps and their points."""
-    return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * POINTS, *leaf.shape[2:]), tree)
+def _regrouped(tree: PyTree, *rows: int) -> PyTree:
+    """With these axes in place of the first two."""
+    return jax.tree.map(lambda leaf: leaf.reshape(*rows, *leaf.shape[2:]), tree)
 
 
 def _by_entry(leaf: np.ndarray, steps: int, width: int) -> np.ndarray:
@@ -251,21 +269,3 @@ def _radau_defects(points: Array, starts: Array, moves: Array) -> Array:
         "ij,kj...->ki...", RADAU_SLOPES.astype(points.dtype), points - starts[:, None]
     )
     return slopes + moves.reshape(points.shape)
-
-
-def _depend(function: Callable[[PyTree], PyTree], argument: PyTree, values: PyTree) -> PyTree:
-    """Which of the function's `values` can change with its argument."""
-    leaves = jax.tree.leaves(argument)
-    if not leaves:
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), values)
-
-    def product(vector: Array, point: Array) -> Array:
-        return jax.jvp(flattened, (point,), (vector,))[1]
-
-    def flattened(vector: Array) -> Array:
-        return flat.flatten(function(flat.unflatten(vector, argument)), vector.dtype)
-
-    point = flat.flatten(argument, leaves[0].dtype)
-    found = pattern(product, point, point)
-    everywhere = np.ones(flat.size(values), bool)
-    return flat.unflatten(everywhere if found is None else np.diff(found.indptr) > 0, values)

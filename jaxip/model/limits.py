@@ -33,7 +33,7 @@ def read(pair: Any, shapes: PyTree, name: str, subject: str, dtype: Any) -> Arra
         sides = []
         for side, default, word in ((pair[0], -np.inf, "lower"), (pair[1], np.inf, "upper")):
             try:
-                parts = _spread(side, shapes, default, xp)
+                parts = spread(side, shapes, default, xp)
             except (TypeError, ValueError) as error:
                 raise ValueError(
                     f"The {word} side of `{name}` does not fit {subject}, whose shape is "
@@ -96,7 +96,7 @@ def _check_order(limits: np.ndarray, shapes: PyTree, name: str, subject: str) ->
         )
 
 
-def _spread(side: Any, shapes: PyTree, default: float, xp: Any) -> list[Any]:
+def spread(side: Any, shapes: PyTree, default: float, xp: Any) -> list[Any]:
     """One side as flat arrays that cover `shapes`."""
     if not jax.tree.leaves(shapes):
         return []
@@ -109,7 +109,7 @@ def _spread(side: Any, shapes: PyTree, default: float, xp: Any) -> list[Any]:
     if len(limits) != len(branches) or (given != wanted and not both_sequences):
         raise ValueError(f"its structure is {given}")
     pairs = zip(limits, branches, strict=True)
-    return [part for limit, branch in pairs for part in _spread(limit, branch, default, xp)]
+    return [part for limit, branch in pairs for part in spread(limit, branch, default, xp)]
 
 
 def _children(node: Any) -> tuple[list[Any], Any]:

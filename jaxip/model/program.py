@@ -20,7 +20,7 @@ from jaxip.model import flat, isolation, limits, size, user_functions
 from jaxip.model.derivatives import Mode
 from jaxip.model.inputs import Skeleton, as_point
 from jaxip.model.sparsity import blocks
-from jaxip.problem import Problem, SumOfSquares, Term
+from jaxip.problem import Deferred, Problem, SumOfSquares, Term
 from jaxip.solution import Pairs
 
 Parameters = Sequence[Array]
@@ -91,6 +91,7 @@ class Program:
         dtype: The precision of the solve.
         residuals: If the objective is half a sum of squares, the vector that is squared.
         terms: If there are any, they add up to the objective and the rows.
+        integration_error: A control problem's estimate for each step, at an answer.
     """
 
     objective: Traced
@@ -100,17 +101,20 @@ class Program:
     dtype: Any
     residuals: Traced | None = None
     terms: tuple[Placed, ...] = ()
+    integration_error: Traced | None = None
 
     @property
     def functions(self) -> dict[str, Traced]:
         named = {"objective": self.objective, "rows": self.rows, "limits": self.limits}
         named |= {"residuals": self.residuals} if self.residuals else {}
+        named |= {"integration_error": self.integration_error} if self.integration_error else {}
         return named | {f"term {i}": term.function for i, term in enumerate(self.terms)}
 
     def with_functions(self, named: dict[str, Traced]) -> "Program":
         terms = tuple(t._replace(function=named[f"term {i}"]) for i, t in enumerate(self.terms))
         main = named["objective"], named["rows"], named["limits"]
-        return Program(*main, self.shapes, self.dtype, named.get("residuals"), terms)
+        residuals, error = named.get("residuals"), named.get("integration_error")
+        return Program(*main, self.shapes, self.dtype, residuals, terms, error)
 
     @property
     def mode(self) -> Mode:
@@ -156,7 +160,7 @@ def trace(
     """
     shapes = {"x": x_skeleton.fill(x_shapes, keep_constants=False)}
     captured: list[Array] = []
-    is_fit = isinstance(problem.objective, SumOfSquares)
+    is_fit, estimate = isinstance(problem.objective, SumOfSquares), problem._integration_error()
 
     def evaluate(name: str, x: Array, leaves: Sequence[Array], owner: Any = problem) -> Array:
         function = getattr(owner, name)
@@ -191,6 +195,7 @@ def trace(
         pair = default if getattr(problem, name) is None else getattr(problem, name)
         if callable(pair):
             pair = user_functions.call(name, pair, *args_skeleton.fill(leaves))
+        pair = pair.pair(shapes["x"]) if isinstance(pair, Deferred) else pair
         return limits.read(pair, shapes[subject], name, subject, x.dtype)
 
     def all_limits(*leaves: Array) -> Array:
@@ -198,6 +203,10 @@ def trace(
         on_rows = read_limits("ineq_bounds", "ineq", (None, 0), leaves)
         on_pairs = limits.read(PAIR_LIMITS, shapes["complementary"], "", "", x.dtype)
         return join([on_x, on_rows, on_pairs], 1)
+
+    def integration_error(x: Array, *leaves: Array) -> Array:
+        assert estimate is not None
+        return estimate(x_skeleton.fill(flat.unflatten(x, x_shapes)), *args_skeleton.fill(leaves))
 
     def convert(function: Callable[..., Array], *inputs: Array) -> Traced:
         closed = closures.trace(function, *inputs, *arguments)
@@ -235,9 +244,9 @@ def trace(
     of_objective, of_rows = (_with_mode(f, [*arguments, *captured], x) for f in functions)
     # Terms are differentiated in both modes.
     terms = problem._terms() if of_objective.mode is of_rows.mode is Mode.BOTH else ()
-    placed = tuple(map(place, terms))
+    placed, of_error = tuple(map(place, terms)), convert(integration_error, x) if estimate else None
     return Program(
-        of_objective, of_rows, of_limits, shapes, x.dtype, of_residuals, placed
+        of_objective, of_rows, of_limits, shapes, x.dtype, of_residuals, placed, of_error
     ), captured
 
 

@@ -29,7 +29,7 @@ def call(name: str, function: Callable[..., Any], *inputs: Any) -> Any:
             "assignment into a NumPy array do. Use `jax.numpy` throughout."
         ) from error
     except TypeError as error:
-        if _accepts(function, inputs):
+        if accepts(function, inputs):
             raise
         raise TypeError(
             f"`{name}` takes {inspect.signature(function)}, but the call passes {len(inputs)}. "
@@ -61,7 +61,7 @@ def real_shapes(name: str, value: PyTree) -> PyTree:
     return jax.tree.map(shape, value)
 
 
-def _accepts(function: Callable[..., Any], inputs: tuple[Any, ...]) -> bool:
+def accepts(function: Callable[..., Any], inputs: tuple[Any, ...]) -> bool:
     try:
         inspect.signature(function).bind(*inputs)
     except TypeError:

@@ -165,7 +165,12 @@ def test_a_given_state_may_lie_just_outside_its_limits():
 )
 def test_the_terms_give_the_derivatives_of_the_whole(scheme, duration):
     problem = cart(scheme, duration, steps=3)
-    arrays, layout = compilation.split(problem.guess(*AT_REST), (np.ones(2),), options.read()[0], 1)
+    assert_terms_agree(problem, problem.guess(*AT_REST), np.ones(2))
+
+
+def assert_terms_agree(problem, guess, *args):
+    guess = compilation.completed(problem, guess, args, True)
+    arrays, layout = compilation.split(guess, args, options.read()[0], True)
     program, parameters, start = compilation.trace(problem, layout, arrays)
     patterns = [Pattern(find(program, None)) for find in (structure.jacobian, structure.hessian)]
     rng, rows = np.random.default_rng(0), patterns[0].shape[0]

@@ -74,7 +74,8 @@ def _parameter_breaks(old, new):
     def ordered(parameters):
         return [p for p in parameters if p.startswith(BY_POSITION)]
 
-    found = [f"{p} is gone" for p in old if p not in new]
+    # A required parameter may gain a default.
+    found = [f"{p} is gone" for p in old if p not in new + [q.partition("=")[0] for q in new]]
     required = [p for p in new if "=" not in p and not p.startswith("VAR_")]
     found += [f"{p} is new and has no default" for p in required if p not in old]
     # A new positional parameter would take what `*args` used to get.

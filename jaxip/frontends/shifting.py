@@ -1,0 +1,112 @@
+"""Move a control problem's solution on by its first step."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxip.frontends import schemes
+from jaxip.frontends.trajectory import Trajectory, extended
+from jaxip.jaxutil.arrays import PyTree
+from jaxip.model import flat
+from jaxip.solution import Multipliers, Solution
+
+
+class _Later(NamedTuple):
+    """For an array with a row per step, or per end of a step, the rows that are one step later."""
+
+    steps: Callable[[Array], Array]
+    nodes: Callable[[Array], Array]
+
+
+@functools.partial(jax.jit, static_argnames=("has_initial", "has_previous"))
+def shift(solution: Solution, has_initial: bool, has_previous: bool) -> Solution:
+    """`solution` without its first step, and with its last one held for longer."""
+    if jnp.ndim(solution.status):
+        return jax.vmap(lambda each: shift(each, has_initial, has_previous))(solution)
+    grid = solution.x.grid
+    later = _Later(_next_rows, _next_rows) if grid is None else _nearest_rows(grid)
+
+    def along_path(rows: Array) -> Array:
+        # The first and the last row each leave some entries out, which are zero here.
+        moved = later.nodes(rows.at[-1].max(rows[-2])).at[-1].set(rows[-1])
+        return moved.at[0].min(rows[0]) if has_initial else moved
+
+    def along_rates(rows: Array) -> Array:
+        return later.steps(rows) if has_previous else later.steps(rows).at[0].set(0)
+
+    def on(plan: Trajectory, of_violations: Callable[[Array], Array] = along_path) -> Trajectory:
+        controls, collocation = jax.tree.map(later.steps, (plan.controls, plan.collocation))
+        moved = plan._replace(
+            states=jax.tree.map(later.nodes, plan.states),
+            controls=controls,
+            collocation=collocation,
+        )
+        return extended(moved, violations=_moved(plan.violations, path=of_violations))
+
+    eq, ineq, lower, upper = solution.multipliers
+    multipliers = Multipliers(
+        _moved(eq, dynamics=later.steps),
+        _moved(ineq, path=along_path, rate=along_rates),
+        # A violation's multiplier is its price less that of its row.
+        on(lower, lambda rows: -along_path(-rows)),
+        on(upper),
+    )
+    notes = solution._noted
+    units = flat.flatten(on(flat.unflatten(notes.units, lower)), notes.units.dtype)
+    return dataclasses.replace(
+        solution,
+        x=on(solution.x) if grid is None else on(solution.x)._replace(**_resampled(solution.x)),
+        multipliers=multipliers,
+        integration_error=jax.tree.map(later.steps, solution.integration_error),
+        _notes=notes._replace(units=units).pack(),
+    )
+
+
+def _moved(parts: dict[str, PyTree] | None, **moves: Callable[[Array], Array]) -> PyTree:
+    """The parts that have no move belong to one end of the plan, and stay."""
+    return parts and {
+        name: jax.tree.map(moves[name], part) if name in moves else part
+        for name, part in parts.items()
+    }
+
+
+def _next_rows(rows: Array) -> Array:
+    return jnp.concatenate([rows[1:], rows[-1:]])
+
+
+def _nearest_rows(grid: Array) -> _Later:
+    middles = (grid[:-1] + grid[1:]) / 2
+    steps, nodes = _interval(grid[1:-1], middles + grid[1]), _interval(middles, grid + grid[1])
+    return _Later(lambda rows: rows[steps], lambda rows: rows[nodes])
+
+
+def _resampled(plan: Trajectory) -> dict[str, PyTree]:
+    """The states on uneven steps, interpolated linearly at the later times."""
+    grid, lengths = plan.grid, jnp.diff(plan.grid)
+
+    def at(times: Array, rows: Array) -> Array:
+        steps = _interval(grid[1:-1], times)
+        shares = jnp.minimum((times - grid[steps]) / lengths[steps], 1)
+        shares = shares.reshape(times.shape + (1,) * (rows.ndim - 1))
+        return rows[steps] + shares * (rows[steps + 1] - rows[steps])
+
+    def within(rows: Array, points: Array) -> Array:
+        substeps = (points.shape[1] + 1) // schemes.POINTS
+        shares = (np.arange(substeps)[:, None] + schemes.RADAU_NODES).ravel()[None, :-1] / substeps
+        return at(grid[1] + grid[:-1, None] + lengths[:, None] * shares.astype(grid.dtype), rows)
+
+    found = {"states": jax.tree.map(functools.partial(at, grid + grid[1]), plan.states)}
+    if plan.collocation is not None:
+        found["collocation"] = jax.tree.map(within, plan.states, plan.collocation)
+    return found
+
+
+def _interval(edges: Array, times: Array) -> Array:
+    """How many of the rising `edges` each time has reached."""
+    return jnp.searchsorted(edges, times, side="right", method="compare_all")
