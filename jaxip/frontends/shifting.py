@@ -26,7 +26,7 @@ class _Later(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("has_initial", "has_previous"))
 def shift(solution: Solution, has_initial: bool, has_previous: bool) -> Solution:
-    """`solution` without its first step, and with its last one held for longer."""
+    """`solution` without its first step, and with its last one repeated."""
     if jnp.ndim(solution.status):
         return jax.vmap(lambda each: shift(each, has_initial, has_previous))(solution)
     grid = solution.x.grid
@@ -61,7 +61,7 @@ def shift(solution: Solution, has_initial: bool, has_previous: bool) -> Solution
     units = flat.flatten(on(flat.unflatten(notes.units, lower)), notes.units.dtype)
     return dataclasses.replace(
         solution,
-        x=on(solution.x) if grid is None else on(solution.x)._replace(**_resampled(solution.x)),
+        x=on(solution.x)._replace(**_later_states(solution.x)),
         multipliers=multipliers,
         integration_error=jax.tree.map(later.steps, solution.integration_error),
         _notes=notes._replace(units=units).pack(),
@@ -86,25 +86,43 @@ def _nearest_rows(grid: Array) -> _Later:
     return _Later(lambda rows: rows[steps], lambda rows: rows[nodes])
 
 
-def _resampled(plan: Trajectory) -> dict[str, PyTree]:
-    """The states on uneven steps, interpolated linearly at the later times."""
-    grid, lengths = plan.grid, jnp.diff(plan.grid)
+def _later_states(plan: Trajectory) -> dict[str, PyTree]:
+    """On uneven steps they are interpolated linearly."""
+    grid = plan.grid
 
     def at(times: Array, rows: Array) -> Array:
-        steps = _interval(grid[1:-1], times)
-        shares = jnp.minimum((times - grid[steps]) / lengths[steps], 1)
+        ends = jnp.append(grid, 2 - grid[-2])
+        rows, steps = jnp.append(rows, _onward(rows)[None], 0), _interval(grid[1:], times)
+        shares = jnp.minimum((times - ends[steps]) / jnp.diff(ends)[steps], 1)
         shares = shares.reshape(times.shape + (1,) * (rows.ndim - 1))
         return rows[steps] + shares * (rows[steps + 1] - rows[steps])
 
-    def within(rows: Array, points: Array) -> Array:
+    def nodes(rows: Array) -> Array:
+        if grid is None:
+            return jnp.append(rows[1:], _onward(rows)[None], 0)
+        return at(grid + grid[1], rows)
+
+    def within(points: Array, rows: Array) -> Array:
+        if grid is None:
+            return jnp.append(points[1:], points[-1:] + (_onward(rows) - rows[-1])[None, None], 0)
         substeps = (points.shape[1] + 1) // schemes.POINTS
         shares = (np.arange(substeps)[:, None] + schemes.RADAU_NODES).ravel()[None, :-1] / substeps
-        return at(grid[1] + grid[:-1, None] + lengths[:, None] * shares.astype(grid.dtype), rows)
+        offsets = jnp.diff(grid)[:, None] * shares.astype(grid.dtype)
+        return at(grid[1] + grid[:-1, None] + offsets, rows)
 
-    found = {"states": jax.tree.map(functools.partial(at, grid + grid[1]), plan.states)}
+    found = {"states": jax.tree.map(nodes, plan.states)}
     if plan.collocation is not None:
-        found["collocation"] = jax.tree.map(within, plan.states, plan.collocation)
+        found["collocation"] = jax.tree.map(within, plan.collocation, plan.states)
     return found
+
+
+def _onward(states: Array) -> Array:
+    """The state after the last step's change is repeated.
+
+    An entry that has kept its sign stays where it is if it would lose it, as it may be under a root.
+    """
+    onward = 2 * states[-1] - states[-2]
+    return jnp.where(jnp.all(states * onward[None] <= 0, axis=0), states[-1], onward)
 
 
 def _interval(edges: Array, times: Array) -> Array:
