@@ -119,7 +119,7 @@ def _later_states(plan: Trajectory) -> dict[str, PyTree]:
 def _onward(states: Array) -> Array:
     """The state after the last step's change is repeated.
 
-    An entry that has kept its sign stays where it is if it would lose it, as it may be under a root.
+    An entry that has had one sign throughout does not lose it, since it may be under a root.
     """
     onward = 2 * states[-1] - states[-2]
     return jnp.where(jnp.all(states * onward[None] <= 0, axis=0), states[-1], onward)

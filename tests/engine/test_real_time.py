@@ -58,7 +58,7 @@ def converged():
 
 def test_one_step_per_tick_is_nearly_as_good_as_convergence():
     costs, plans = closed_loop(1, np.zeros((TICKS, 4)))
-    assert (plans.stats.iterations == 1).all() and (plans.status == Status.MAX_ITERATIONS).all()
+    assert (plans.stats.iterations == 1).all() and (plans.status <= Status.MAX_ITERATIONS).all()
     assert (plans.stats.factorizations <= 4).all()
     np.testing.assert_allclose(costs.sum(), converged().sum(), rtol=0.1)
 

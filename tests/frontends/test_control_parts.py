@@ -39,7 +39,8 @@ def test_a_grid_with_substeps():
     top, _ = jaxip.plot.trajectory(plan)
     close([plan.x.times, top.lines[0].get_xdata()], [2 * grid] * 2)
     later = problem.shift(plan).x
-    close(later.states, np.interp(grid + 0.1, grid, plan.x.states))
+    close(later.states[:-1], np.interp(grid[:-1] + 0.1, grid, plan.x.states))
+    close(later.states[-1], np.polyval(np.polyfit(grid[-2:], plan.x.states[-2:], 1), 1.1))
     close(later.controls, plan.x.controls[np.array([1, 2, 2])])
 
 
