@@ -16,7 +16,7 @@ from jaxip.engine.start import Start
 from jaxip.jaxutil import shards
 from jaxip.jaxutil.arrays import PyTree, in_full_precision
 from jaxip.jaxutil.loops import varying
-from jaxip.jaxutil.staging import is_eager, uncollected
+from jaxip.jaxutil.staging import for_tracing, is_eager
 from jaxip.model import inputs, program
 from jaxip.model.inputs import Skeleton
 from jaxip.problem import Problem
@@ -177,7 +177,7 @@ def run(
             owner, arrays = shared(problem, layout, arrays, will_change)
             given = complete(owner, arrays, *traced)
 
-        @uncollected()
+        @for_tracing
         def announced(*inputs: Any) -> T:
             if prints:
                 progress_bar.announce_compilation()

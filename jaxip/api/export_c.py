@@ -15,10 +15,11 @@ from jaxip.compiler import encodings
 from jaxip.compiler.graph import Unsupported
 from jaxip.compiler.translation import translate
 from jaxip.jaxutil.arrays import PyTree
-from jaxip.jaxutil.staging import uncollected
+from jaxip.jaxutil.staging import for_tracing
 from jaxip.runtime import fallback
 
 
+@for_tracing
 def export_c(
     function: Callable[..., PyTree],
     *examples: PyTree,
@@ -54,20 +55,19 @@ def export_c(
     processor, folder = standalone.processor(target), Path(folder)
     if not callable(function):
         raise TypeError(f"`function` must be a function, not {type(function).__name__}.")
-    with uncollected():
-        closed, result = jax.make_jaxpr(function, return_shape=True)(*examples)
-        inputs = jax.tree.unflatten(jax.tree.structure(examples), closed.in_avals)
-        outputs = result if type(result) is tuple else (result,)
-        _check_leaves(inputs, outputs)
-        given, found = ([len(jax.tree.leaves(tree)) for tree in side] for side in (inputs, outputs))
-        values = list(map(_flat, examples, inputs))
-        try:
-            built = standalone.build(translate(closed), name, values, given, found, processor)
-        except Unsupported as error:
-            raise ValueError(
-                "`export_c` needs every operation to be native, and one is not. "
-                f"{fallback.of_solve(error)}."
-            ) from None
+    closed, result = jax.make_jaxpr(function, return_shape=True)(*examples)
+    inputs = jax.tree.unflatten(jax.tree.structure(examples), closed.in_avals)
+    outputs = result if type(result) is tuple else (result,)
+    _check_leaves(inputs, outputs)
+    given, found = ([len(jax.tree.leaves(tree)) for tree in side] for side in (inputs, outputs))
+    values = list(map(_flat, examples, inputs))
+    try:
+        built = standalone.build(translate(closed), name, values, given, found, processor)
+    except Unsupported as error:
+        raise ValueError(
+            "`export_c` needs every operation to be native, and one is not. "
+            f"{fallback.of_solve(error)}."
+        ) from None
     header = c_header.text(name, inputs, outputs, built.work, processor)
     _write(folder, {f"{name}.o": built.code, f"{name}.h": header.encode()})
 

@@ -12,6 +12,7 @@ from jaxip.compiler.graph import CONSTANTS, Graph, Node, Span
 from jaxip.compiler.ir import BOOL, COMPARISONS
 
 SAFE_POWER = 100  # Of two. It and its reciprocal are normal floats in any precision.
+MASKS = frozenset(["convert", "read"])
 NEVER_NEGATIVE = frozenset(["abs", "exp"])
 KEEPING_SIGN = frozenset("add convert div max_unsigned min mul select sqrt".split())
 MONOTONE: dict[str, Callable[[int, int], int]] = {
@@ -58,21 +59,24 @@ class Algebra(Graph):
         return (rule and rule(self, *args)) or self._make(op, dtype, args)
 
     def _make(self, op: str, dtype: np.dtype, args: tuple[Node, ...]) -> Node:
-        node = self.node(op, dtype, max([arg.size for arg in args]), args)
+        size = 1
+        for arg in args:
+            size = arg.size if arg.size > size else size
+        node = self.node(op, dtype, size, args)
         if dtype.kind == "f":
-            operands = args[1:] if op == "select" else args
+            a, b = args[op == "select"], args[-1]
             node.unsigned = (
                 op in NEVER_NEGATIVE
-                or (op in KEEPING_SIGN and all(arg.unsigned for arg in operands))
-                or (op == "max" and (args[0].unsigned or args[1].unsigned))
-                or (op == "mul" and args[0] is args[1])
+                or (a.unsigned and b.unsigned and op in KEEPING_SIGN)
+                or (op == "max" and (a.unsigned or b.unsigned))
+                or (op == "mul" and a is b)
             )
         elif dtype.kind != "b":
             node.span = _span_of(op, dtype, args)
         return node
 
     def _vanishes(self, node: Node) -> bool:
-        return _is(node, 0) and (self.sparse or node.dtype.kind != "f")
+        return node.op == "literal" and node.attr == 0 and (self.sparse or node.dtype.kind != "f")
 
     def _add(self, a: Node, b: Node) -> Node | None:
         if self._vanishes(b):
@@ -95,7 +99,7 @@ class Algebra(Graph):
             if b.attr == 1 or b.attr == -1:
                 return a if b.attr == 1 else self.apply("neg", a)
         # As in XLA, a flag that is down masks even NaN.
-        for mask, other in ((a, b), (b, a)):
+        for mask, other in ((a, b), (b, a)) if a.op in MASKS or b.op in MASKS else ():
             whole = mask.args[0] if mask.op == "read" else mask
             if whole.op == "convert" and whole.args[0].dtype == BOOL:
                 flag = whole.args[0] if whole is mask else self.read(whole.args[0], mask.attr)

@@ -35,7 +35,7 @@ class Array(NamedTuple):
         return self.layout.size
 
     def reshape(self, shape: Sequence[int]) -> "Array":
-        return self._replace(shape=tuple(shape))
+        return Array(tuple(shape), self.dtype, self.layout, self.nodes)
 
 
 Value = Array | np.ndarray  # What is known while compiling stays in NumPy.
@@ -51,8 +51,14 @@ def _is_uniform(array: Array) -> bool:
 
 
 def _common_shape(values: Sequence[Value]) -> tuple[int, ...]:
-    shapes = {value.shape for value in values if value.shape}
-    return np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes.pop() if shapes else ()
+    shape: tuple[int, ...] = ()
+    for value in values:
+        if value.shape and value.shape != shape:
+            shape = _broadcast_shapes(shape, value.shape) if shape else value.shape
+    return shape
+
+
+_broadcast_shapes = functools.lru_cache(np.broadcast_shapes)
 
 
 class Arrays(Algebra):
@@ -108,7 +114,8 @@ class Arrays(Algebra):
             if core.size == 1:
                 lifted = self.of_node(self.constant(core), value.shape)
             else:
-                lifted = self._spread(self._of_constant(core), value.shape)
+                key = core.dtype, core.shape, core.tobytes()
+                lifted = self._spread(self.once(key, lambda: self._of_constant(core)), value.shape)
             self._lifted[id(value)] = value, lifted
         return self._lifted[id(value)][1]
 
@@ -226,9 +233,8 @@ class Arrays(Algebra):
                 number = distinct.setdefault((array.layout, sizes), len(distinct))
                 operands.append((array.nodes, number))
         layouts, spans = zip(*distinct, strict=True)
-        partition = self.once(
-            (layouts, spans, share), lambda: self.layouts.partition(layouts, spans, share)
-        )
+        if (partition := self._plans.get(key := (layouts, spans, share))) is None:
+            partition = self._plans[key] = self.layouts.partition(*key)
         readings = [
             [(own[reads[k][0]], reads[k][1]) if k >= 0 else (own[0], 0) for own, k in operands]
             for _, reads in partition.classes
@@ -237,21 +243,23 @@ class Arrays(Algebra):
 
     def each(self, function: Callable[..., Node], *values: Value, pack: bool = True) -> Value:
         """`function`, which takes and gives nodes, for every entry."""
-        arrays = list(map(self.lift, values))
-        if all(map(_is_uniform, arrays)):
-            node = function(*[array.nodes[0] for array in arrays])
-            if node.op != "read":
-                return self.finished(self.of_node(node, _common_shape(values)))
+        arrays = [a if type(a) is Array else self.lift(a) for a in values]
+        scalars = [a.nodes[0] for a in arrays if len(a.nodes) == 1 and a.nodes[0].size == 1]
+        if len(scalars) == len(arrays) and (node := function(*scalars)).op != "read":
+            return self.finished(self.of_node(node, _common_shape(values)))
         partition, readings, shape = self.classes(arrays)
         if pack and self._is_splintered(partition):
             return self.each(function, *map(self.packed, values), pack=False)
         read = self.read
-        results = [function(*[read(*reading) for reading in operands]) for operands in readings]
+        results = [
+            function(*[node if node.size == 1 else read(node, index) for node, index in operands])
+            for operands in readings
+        ]
         return self.collect(partition.layout, results, shape)
 
     def _is_splintered(self, partition: Partition) -> bool:
         classes = partition.classes
-        if len(classes) > (MOST_CLASSES_LATE if self.count > MANY_NODES else MOST_CLASSES):
+        if len(classes) > (MOST_CLASSES_LATE if len(self.made) > MANY_NODES else MOST_CLASSES):
             return True
         return len(classes) > MOST_SPLINTERS < sum(size == 1 for size, _ in classes)
 

@@ -8,30 +8,14 @@ from jaxip.compiler.algebra import Algebra
 from jaxip.compiler.graph import Kind, Node, Piece
 
 DEEPEST = 6  # Selections within each other.
+Leaf = tuple[Node, list[tuple[Node, bool]]]  # A value, and the flags that choose it.
 
 
 def moves(graph: Algebra, cell: Node, piece: Piece) -> list[Piece]:
     """Moves that store `piece` in `cell`. At most one of their guards holds."""
     old = graph.read(cell, piece.index)
-
-    def leaves(value: Node, depth: int) -> list[tuple[Node, list[tuple[Node, bool]]]]:
-        whole = value.args[0] if value.op == "read" else value
-        if not depth or whole.op != "select" or whole.args[0].size > 1:
-            return [(value, [])]
-        if whole.block.kind is Kind.RARE and not whole.block.is_open:
-            return [(value, [])]  # What a rare branch selects costs nothing on other trips.
-        flag, *arms = whole.args
-        arms = arms if whole is value else [graph.read(arm, value.attr) for arm in arms]
-        found = [
-            (leaf, [(flag, holds), *path])
-            for arm, holds in zip(arms, (True, False), strict=True)
-            for leaf, path in leaves(arm, depth - 1)
-        ]
-        rare = any(each in graph.branch_flags for _, path in found for each, _ in path)
-        return found if rare or any(leaf is old for leaf, _ in found) else [(value, [])]
-
     guards: dict[Node, Node] = {}
-    for leaf, path in leaves(piece.value, DEEPEST):
+    for leaf, path in _leaves(graph, piece.value, old, DEEPEST):
         guard = graph.constant(True)
         for flag, holds in path:
             guard = graph.apply("and", guard, flag if holds else graph.apply("not", flag))
@@ -43,3 +27,20 @@ def moves(graph: Algebra, cell: Node, piece: Piece) -> list[Piece]:
     ]
     # This one stores nothing, but keeps others from taking the cell's buffer over.
     return found + [Piece(old, piece.index)] * (old in guards)
+
+
+def _leaves(graph: Algebra, value: Node, old: Node, depth: int) -> list[Leaf]:
+    whole = value.args[0] if value.op == "read" else value
+    if not depth or whole.op != "select" or whole.args[0].size > 1:
+        return [(value, [])]
+    if whole.block.kind is Kind.RARE and not whole.block.is_open:
+        return [(value, [])]  # What a rare branch selects costs nothing on other trips.
+    flag, *arms = whole.args
+    arms = arms if whole is value else [graph.read(arm, value.attr) for arm in arms]
+    found = [
+        (leaf, [(flag, holds), *path])
+        for arm, holds in zip(arms, (True, False), strict=True)
+        for leaf, path in _leaves(graph, arm, old, depth - 1)
+    ]
+    rare = any(each in graph.branch_flags for _, path in found for each, _ in path)
+    return found if rare or any(leaf is old for leaf, _ in found) else [(value, [])]

@@ -15,6 +15,7 @@ from jaxip.compiler.ir import BOOL
 Rule = Callable[..., Node]
 # On flags, these mean something else than on numbers.
 LOGICAL = {"add": "or", "max": "or", "min": "and", "mul": "and", "ne": "xor"}
+PLAIN = frozenset(["add", "max", "min", "mul", "neg", "sub"])  # On numbers, the IR has these.
 MOST_MULTIPLICATIONS = 4  # A constant power up to this is a product, rounded no worse than `pow`.
 
 

@@ -115,7 +115,7 @@ CONSTANTS = ("literal", "data")
 
 class Graph:
     def __init__(self) -> None:
-        self.layouts, self.count = Layouts(), 0
+        self.layouts, self.made = Layouts(), list[Node]()
         self.block = self.root = Block(Kind.ROOT, None)
         self._nodes: dict[Any, Node] = {}
         self.effects: list[Node] = []
@@ -129,20 +129,26 @@ class Graph:
         self, op: str, dtype: Any, size: int, args: tuple = (), attr: Any = None, block: Any = None
     ) -> Node:
         """A node that equals no other, in the current block unless one is given."""
-        self.count += 1
-        return Node(op, dtype, size, args, attr, block or self.block, self.count)
+        self.made.append(
+            node := Node(op, dtype, size, args, attr, block or self.block, len(self.made))
+        )
+        return node
+
+    def release(self) -> None:
+        """Break its cycles, which the garbage collector would take long to find."""
+        for node in self.made:
+            node.args, node.attr = (), None
 
     def node(self, op: str, dtype: Any, size: int, args: tuple, attr: Any = None) -> Node:
         """The node that computes this, outside every loop on which it does not depend."""
-        key = op, dtype, size, args, attr
-        known = self._nodes.get(key)
+        known = self._nodes.get(key := (op, dtype, size, args, attr))
         if known is None or not known.block.is_open:
             known = self._nodes[key] = self.fresh(op, dtype, size, args, attr, self._home(args))
         return known
 
     def _home(self, args: Sequence[Node]) -> Block:
         home: Any = self.block
-        if home.kind is Kind.RARE or (args and args[0].block is home):
+        if home.kind is Kind.RARE or (args and (args[0].block is home or args[-1].block is home)):
             return home
         block, deepest = home, max([arg.block.nearest_open().depth for arg in args], default=0)
         while block.depth > deepest and block.kind is not Kind.RARE:

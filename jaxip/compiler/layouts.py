@@ -94,13 +94,16 @@ class Layouts:
         ordered = keys[order]
         starts = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist()]
         sources = zip(*(a.slots[order[starts]].tolist() for a in layouts), strict=True)
-        columns = [a.places[order] for a in layouts]
+        columns = np.array([a.places for a in layouts])[:, order]
         classes: list[tuple[int, list[tuple[int, Index | int]]]] = []
         slots, places = np.zeros((2, len(keys)), Place)
         for start, end, source in zip(starts, [*starts[1:], len(keys)], sources, strict=True):
-            members, own = order[start:end], [column[start:end] for column in columns]
+            if end - start == 1:
+                slots[order[start]] = len(classes)
+                classes.append((1, list(zip(source, columns[:, start].tolist(), strict=True))))
+                continue
             spans = [n[slot] for n, slot in zip(sizes, source, strict=True)]
-            own, trips = _trips(own, spans, share)
+            members, (own, trips) = order[start:end], _trips([*columns[:, start:end]], spans, share)
             if len(own[0]) < SHORTEST_LOOP:
                 slots[members] = len(classes) + trips
                 rows = zip(*(column.tolist() for column in own), strict=True)
@@ -134,7 +137,9 @@ def _trips(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """What the trips of a class's loop read, and which trip computes each of its entries."""
     count, trips = len(columns[0]), None
-    if share and count > max(map(abs, spans)):
+    if share and (widest := max(map(abs, spans))) == 1:
+        return [column[:1] for column in columns], np.zeros(count, Place)
+    if share and count > widest:
         keys = _keys(list(zip(columns, map(abs, spans), strict=True)))
         ordered = np.sort(keys)
         if LEAST_REPEATS * (1 + np.count_nonzero(ordered[1:] != ordered[:-1])) <= count:

@@ -90,10 +90,11 @@ def _of_scalars(arrays: Arrays, op: str, array: Array, groups: np.ndarray) -> Va
     members = collections.defaultdict(list)
     for group, node in zip(groups.tolist(), arrays.scalars(array), strict=True):
         members[group].append(node)
+    totals = [_total(arrays, op, members[n]) for n in range(len(members))]
+    return arrays.of_scalars(totals, (len(members),))
 
-    def total(nodes: list[Node]) -> Node:
-        runs = [nodes[first : first + CHAIN] for first in range(0, len(nodes), CHAIN)]
-        sums = [functools.reduce(functools.partial(arrays.apply, op), run) for run in runs]
-        return sums[0] if len(sums) == 1 else total(sums)
 
-    return arrays.of_scalars([total(members[n]) for n in range(len(members))], (len(members),))
+def _total(arrays: Arrays, op: str, nodes: list[Node]) -> Node:
+    runs = [nodes[first : first + CHAIN] for first in range(0, len(nodes), CHAIN)]
+    sums = [functools.reduce(functools.partial(arrays.apply, op), run) for run in runs]
+    return sums[0] if len(sums) == 1 else _total(arrays, op, sums)

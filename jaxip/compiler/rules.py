@@ -10,6 +10,7 @@ from jaxip.compiler import control, elementwise, encodings, foreign, indexing, m
 from jaxip.compiler.arrays import Value
 from jaxip.compiler.control import Translator
 from jaxip.compiler.graph import Unsupported
+from jaxip.compiler.ir import BOOL
 from jaxip.jaxutil.primitives import MOVES, Equation
 
 Rule = Callable[..., Any]
@@ -25,7 +26,13 @@ def _on_arrays(rule: Rule) -> Rule:
 
 
 def _elementwise(translator: Translator, equation: Equation, *inputs: Value) -> Value:
-    arrays, rule = translator.arrays, elementwise.RULES[equation.primitive.name]
+    arrays, name = translator.arrays, equation.primitive.name
+    if (
+        name in elementwise.PLAIN
+        and inputs[0].dtype == inputs[-1].dtype == equation.outvars[0].aval.dtype != BOOL
+    ):
+        return arrays.each(functools.partial(arrays.apply, name), *inputs)
+    rule = elementwise.RULES[name]
     return arrays.each(functools.partial(rule, arrays, **equation.params), *inputs)
 
 

@@ -59,12 +59,15 @@ def translate(
         places = np.arange(value.size).reshape(value.shape)
         cell = Cell(whole, None, arrays.scattered(value, places) if value.size else [])
         outputs.append(arrays.fresh("output", value.dtype, value.size, (), cell))
-    return emission.emit(schedule.plan(arrays, outputs), inputs, outputs)
+    program = emission.emit(schedule.plan(arrays, outputs), inputs, outputs)
+    arrays.release()
+    return program
 
 
 class _Translator:
     def __init__(self, side_by_side: bool, sparse: bool) -> None:
         self.under_way: list[Equation] = []  # From the outermost on.
+        self._constants: dict[Any, tuple[Any, np.ndarray]] = {}
         self.arrays = Arrays()
         self.arrays.sparse, self.arrays.side_by_side = sparse, side_by_side
 
@@ -90,15 +93,16 @@ class _Translator:
         """One array for each object, so that it is analysed once."""
         if isinstance(value, jax.core.Tracer):
             raise Unsupported("it closes over a traced value")
-        key = "constant", id(value), atom.aval.dtype
-        return self.arrays.once(key, lambda: (value, encodings.encoded(value, atom.aval)))[1]
+        if (key := (id(value), atom.aval.dtype)) not in self._constants:
+            self._constants[key] = value, encodings.encoded(value, atom.aval)
+        return self._constants[key][1]
 
     def _equation(self, equation: Equation, inputs: list[Value]) -> list[Value]:
         arrays, was_sparse = self.arrays, self.arrays.sparse
         self.under_way.append(equation)
         try:
             kinds = [encodings.kind_of(var.aval) for var in equation.outvars]
-            largest = max([math.prod(kind.shape) for kind in kinds], default=0)
+            largest = max([0, *[math.prod(kind.shape) for kind in kinds]])
             if not (largest or equation.effects):
                 return [np.zeros(kind.shape, kind.dtype) for kind in kinds]
             if largest > MOST_ENTRIES:
@@ -112,7 +116,8 @@ class _Translator:
             self.under_way.pop()
         arrays.sparse = was_sparse
         if not isinstance(outputs, list):
-            return [arrays.broadcast(outputs, kinds[0].shape)]
+            fits = outputs.shape == kinds[0].shape
+            return [outputs if fits else arrays.broadcast(outputs, kinds[0].shape)]
         pairs = zip(outputs, kinds, strict=True)
         return [arrays.broadcast(value, kind.shape) for value, kind in pairs]
 

@@ -32,16 +32,23 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
 
 def count(value: ArrayLike) -> Array:
     """A counter, of one type whether or not x64 is on."""
-    return jnp.asarray(value, jnp.int32)
+    return _typed(value, np.int32)
 
 
 def flag(value: ArrayLike) -> Array:
-    return jnp.asarray(value, bool)
+    return _typed(value, np.bool_)
 
 
 def scalar(value: ArrayLike, like: Array) -> Array:
     """`value` in the precision of `like`."""
-    return jnp.asarray(value, like.dtype)
+    return _typed(value, like.dtype)
+
+
+def _typed(value: Any, dtype: Any) -> Array:
+    # `jnp.asarray` takes as long to trace as an operation does.
+    if isinstance(value, jax.core.Tracer) and value.dtype == dtype and not value.weak_type:
+        return value
+    return jnp.asarray(value, dtype)
 
 
 def epsilon(like: Array) -> float:

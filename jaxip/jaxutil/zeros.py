@@ -82,7 +82,7 @@ class Step(NamedTuple):
 
 
 def is_exact(equation: Equation) -> bool:
-    return any(scope.name == SCOPE for scope in equation.source_info.name_stack.stack)
+    return SCOPE in [scope.name for scope in equation.source_info.name_stack.stack]
 
 
 def mark(closed: ClosedJaxpr, variables: int) -> ClosedJaxpr:

@@ -23,7 +23,7 @@ from jaxip.jaxutil.loops import varying
 from jaxip.jaxutil.primitives import Equation, traced
 from jaxip.jaxutil.routine import NO_EXTRAS, Extras, Grid, Routine
 from jaxip.jaxutil.shards import reshaped
-from jaxip.jaxutil.staging import uncollected
+from jaxip.jaxutil.staging import for_tracing
 from jaxip.runtime import fallback
 from jaxip.runtime.review import Review, in_program
 from jaxip.runtime.task import Load, Task
@@ -66,7 +66,7 @@ def grid_of(inputs: PyTree, batched: PyTree) -> Grid:
     return Grid((leaves[flags.index(True)].shape[0],), tuple((flag,) for flag in flags))
 
 
-@uncollected()
+@for_tracing
 @in_full_precision
 def _expand(
     on_cpu: bool,

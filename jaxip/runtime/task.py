@@ -13,7 +13,7 @@ from jaxip.compiler.graph import Unsupported
 from jaxip.jaxutil import cache
 from jaxip.jaxutil.arrays import PyTree, in_full_precision
 from jaxip.jaxutil.routine import Grid, Routine
-from jaxip.jaxutil.staging import uncollected
+from jaxip.jaxutil.staging import for_tracing
 from jaxip.report.progress_bar import compiling
 
 CPU_WORKING_SET = 2**15  # Matrix entries over all slots, which should stay in one core's cache.
@@ -62,8 +62,8 @@ class Task:
 
     @functools.cached_property
     def _traced(self) -> tuple[Routine, Load]:
-        with jax.enable_x64(self._x64), uncollected(), compiling("tracing"):
-            return in_full_precision(self._trace)()
+        with jax.enable_x64(self._x64), compiling("tracing"):
+            return for_tracing(in_full_precision(self._trace))()
 
     @property
     def routine(self) -> Routine:

@@ -132,7 +132,7 @@ def direct(processor, side_by_side, function, *batch, checked=False):
     code = rendering.render(program, processor, dtype, batched, side_by_side)
     memory = [_rubbish((code.work,), np.uint8), np.frombuffer(code.constants, np.uint8)]
     run = _emulated if processor is ARM64 else _guarded
-    ports = run(processor.object_code(code.text + ENTRY), [*memory, *batch, *outputs], code)
+    ports = run(processor.objects(code.text + ENTRY), [*memory, *batch, *outputs], code)
     for given, left in zip(batch, ports, strict=False):
         assert given.tobytes() == left.tobytes(), "It changed an input."
     assert not (checked and ports.pop().any()), "An address lay outside its buffer."
@@ -193,11 +193,13 @@ def _between_guards(array, at_end):
     return own.view(array.dtype).reshape(array.shape), canaries
 
 
-def _guarded(object_code, arrays, code):
+def _guarded(objects, arrays, code):
     """Run it twice, so that each end of each buffer meets a guard."""
     llvm, count, results = target.llvm(), len(arrays[-1]), []
     linker = llvm.create_lljit_compiler(use_jit_link=True)
-    builder = llvm.JITLibraryBuilder().add_object_img(object_code).add_current_process()
+    builder = llvm.JITLibraryBuilder().add_current_process()
+    for each in objects:
+        builder.add_object_img(each)
     library = builder.export_symbol("entry").link(linker, "tested")
     entry = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 2)(library["entry"])
     for at_end in (False, True):
@@ -211,12 +213,14 @@ def _guarded(object_code, arrays, code):
     return results[0]
 
 
-def _emulated(object_code, arrays, code):
+def _emulated(objects, arrays, code):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "code.o").write_bytes(object_code)
+        files = [folder / f"{number}.o" for number in range(len(objects))]
+        for file, content in zip(files, objects, strict=True):
+            file.write_bytes(content)
         (folder / "main.c").write_text(DRIVER)
-        subprocess.run([LINKER, "-static", "main.c", "code.o", "-lm"], cwd=folder, check=True)
+        subprocess.run([LINKER, "-static", "main.c", *files, "-lm"], cwd=folder, check=True)
         command = [EMULATOR, folder / "a.out", len(arrays), len(arrays[-1]), code.instances]
         given = b"".join(np.int64(array.nbytes).tobytes() + array.tobytes() for array in arrays)
         written = subprocess.check_output(list(map(str, command)), input=given)

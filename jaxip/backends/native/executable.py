@@ -34,7 +34,7 @@ _lock = threading.Lock()
 
 class Executable(NamedTuple):
     name: str
-    code: bytes
+    objects: Sequence[bytes]
     constants: bytes
     results: Sequence[tuple[tuple[int, ...], np.dtype]]
     """The shapes and types of one instance's."""
@@ -70,7 +70,7 @@ class Executable(NamedTuple):
     def load(self) -> None:
         with _lock:
             if self.name not in _loaded:
-                _loaded[self.name] = _load(self.name, self.code, self.constants)
+                _loaded[self.name] = _load(self.name, self.objects, self.constants)
 
 
 def threads(code: Executable | rendering.Rendered, total: int) -> int:
@@ -99,7 +99,7 @@ def build(
     key = hashlib.sha256(f"{generator(processor)}{text}".encode())
     if (code := cache.load(key.hexdigest())) is None:
         with compiling("generating code"):
-            cache.save(key.hexdigest(), code := processor.object_code(text))
+            cache.save(key.hexdigest(), code := processor.objects(text))
     key.update(rendered.constants)
     name = f"jaxip_{key.hexdigest()[:32]}"
     return Executable(name, code, rendered.constants, results, *rendered[2:])
@@ -124,8 +124,10 @@ def generator(processor: target.Target) -> str:
     return f"{processor} {target.llvm().llvm_version_info}"
 
 
-def _load(name: str, code: bytes, constants: bytes) -> Any:
-    builder = target.llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
+def _load(name: str, objects: Sequence[bytes], constants: bytes) -> Any:
+    builder = target.llvm().JITLibraryBuilder().add_current_process()
+    for each in objects:
+        builder.add_object_img(each)
     for symbol in ("callback", "constants", "handler"):
         builder.export_symbol(symbol)
     library, data = builder.link(_linker(), name), np.frombuffer(constants, np.uint8)

@@ -33,6 +33,8 @@ PLAIN = {
 COLUMN = {"f": 0, "i": 1, "u": 2, "b": 2}
 INTRINSICS = {"abs": "fabs"} | {op: op for op in "ceil copysign floor fma rint sqrt trunc".split()}
 
+AVX512_BYTES, RANGES, USUAL_ROUNDING = 64, {"min": 0b100, "max": 0b101}, 4
+
 
 class Operand(NamedTuple):
     name: str
@@ -64,8 +66,8 @@ def literal(value: Any, dtype: np.dtype, width: int = 1) -> Operand:
 
 
 class Module:
-    def __init__(self, is_x86: bool) -> None:
-        self.is_x86 = is_x86
+    def __init__(self, is_x86: bool, has_avx512: bool = False) -> None:
+        self.is_x86, self.has_avx512 = is_x86, has_avx512
         self.parts: dict[str, str] = {}
         """Each function's definition or declaration."""
         self.calls: list[ir.Call] = []
@@ -140,7 +142,13 @@ class Function:
         return whole if len(lanes) > 1 else lanes[0]
 
     def cast(self, instruction: str, a: Operand, dtype: np.dtype) -> Operand:
-        return Operand(self.emit(f"{instruction} {a} to {type_of(dtype, a.width)}"), dtype, a.width)
+        kind = type_of(dtype, a.width)
+        if instruction != "bitcast":
+            return Operand(self.emit(f"{instruction} {a} to {kind}"), dtype, a.width)
+        if kind != a.type and (a.name, kind) not in self.values:
+            name = self.values[a.name, kind] = self.emit(f"bitcast {a} to {kind}")
+            self.values[name, a.type] = a.name
+        return Operand(self.values.get((a.name, kind), a.name), dtype, a.width)
 
     def external(self, name: str, dtype: np.dtype, *args: Operand) -> Operand:
         result = type_of(dtype, args[0].width)
@@ -160,8 +168,12 @@ class Function:
         return Operand(self.emit(f"icmp ne i{flags.width} {bits}, 0"), BOOL)
 
     def compute(self, op: str, *args: Operand, dtype: Any = None) -> Operand:
-        width = max([arg.width for arg in args])
-        args = tuple([arg if arg.width == width else self.widened(arg, width) for arg in args])
+        width = args[0].width
+        for arg in args:
+            if arg.width != width:
+                width = max(width, arg.width)
+                args = tuple([self.widened(each, width) for each in args])
+                break
         a, kind = args[0], args[-1].dtype
         if op in PLAIN:
             name = self.emit(f"{PLAIN[op][COLUMN[kind.kind]]} {a}, {args[1].name}")
@@ -192,7 +204,8 @@ class Function:
         if not self.module.is_x86:
             return self.intrinsic(f"{name}imum", a, b)
 
-        if op == "max_unsigned" and a.width == 1:  # Their bits have their order, with NaN last.
+        # Their bits have their order, with NaN last.
+        if op == "max_unsigned" and (a.width == 1 or self.module.has_avx512):
             pair = (self.cast("bitcast", each, np.dtype(f"u{a.dtype.itemsize}")) for each in (a, b))
             return self.cast("bitcast", self.intrinsic("umax", *pair), a.dtype)
 
@@ -209,6 +222,8 @@ class Function:
                     "select", compute("le", *((a, b) if name == "max" else (b, a))), b, a
                 )
             return pick(b, a)
+        if self.module.has_avx512 and a.width * a.dtype.itemsize == AVX512_BYTES:
+            return self._range(name, a, b)
         # Both orders agree but for those cases. `or` keeps a NaN and −0, and `and` keeps +0.
         bits = np.dtype(f"i{a.dtype.itemsize}")
         one, other = (self.cast("bitcast", pick(*pair), bits) for pair in ((a, b), (b, a)))
@@ -217,6 +232,18 @@ class Function:
             unordered = Operand(self.emit(f"fcmp uno {a}, {b.name}"), BOOL, a.width)
             merged = compute("or", merged, self.cast("sext", unordered, bits))
         return self.cast("bitcast", merged, a.dtype)
+
+    def _range(self, op: str, a: Operand, b: Operand) -> Operand:
+        """AVX-512's `vrange` orders zeros. Its mask puts in the NaN that it would drop."""
+        kind, bits = a.type, f"i{a.width}"
+        name = f"llvm.x86.avx512.mask.range.p{'d' if a.dtype == FLOAT else 's'}.512"
+        self.module.parts[name] = (
+            f"declare {kind} @{name}({kind}, {kind}, i32, {kind}, {bits}, i32)"
+        )
+        ordered = Operand(self.emit(f"fcmp ord {a}, {b.name}"), BOOL, a.width)
+        mask, nan = self.emit(f"bitcast {ordered} to {bits}"), literal(np.nan, a.dtype, a.width)
+        given = f"{a}, {b}, i32 {RANGES[op]}, {nan}, {bits} {mask}, i32 {USUAL_ROUNDING}"
+        return Operand(self.emit(f"call {kind} @{name}({given})"), a.dtype, a.width)
 
     def convert(self, a: Operand, dtype: np.dtype) -> Operand:
         old, grows = a.dtype, dtype.itemsize > a.dtype.itemsize

@@ -18,39 +18,44 @@ def varying(statements: Sequence[ir.Statement], seeds: Iterable[Any], instances:
     Lanes that are no `instances` share all but the private buffers.
     """
     found = set(seeds)
-
-    def moves(address: ir.Address) -> bool:
-        return any(term in found for term, _ in address.terms)
-
-    def visit(statements: Sequence[ir.Statement], divergent: bool) -> None:
-        for each in statements:
-            if type(each) is ir.Compute:
-                if each.op != "any" and not found.isdisjoint(each.args):
-                    found.add(each)
-            elif type(each) is ir.Load:
-                if each.address.buffer in found or moves(each.address):
-                    found.add(each)
-            elif type(each) is ir.Store:
-                buffer = each.address.buffer
-                differs = each.value in found or each.guard in found or moves(each.address)
-                if differs or (each.masked and divergent):
-                    found.update([buffer] if instances or buffer.space is ir.Space.PRIVATE else ())
-            elif type(each) is ir.Call:
-                found.update(() if found.isdisjoint(each.operands) else each.results)
-            elif type(each) is ir.Section:
-                visit(each.body, divergent)
-            elif type(each) is ir.For:
-                visit(each.body, divergent)
-                found.update([total for total in each.accumulators if total.term in found])
-            elif isinstance(each, ir.If | ir.While):
-                visit(getattr(each, "head", ()), divergent)
-                visit(each.body, divergent or each.flag.buffer in found)
-
     size = -1
     while size != len(found):  # It only grows, and the program is finite.
         size = len(found)
-        visit(statements, False)
+        _spread(statements, found, instances, divergent=False)
     return found
+
+
+def _spread(
+    statements: Sequence[ir.Statement], found: set[Any], instances: bool, divergent: bool
+) -> None:
+    for each in statements:
+        if each in found:
+            continue
+        if type(each) is ir.Compute:
+            if each.op != "any" and not found.isdisjoint(each.args):
+                found.add(each)
+        elif type(each) is ir.Load:
+            if each.address.buffer in found or _moves(each.address, found):
+                found.add(each)
+        elif type(each) is ir.Store:
+            buffer = each.address.buffer
+            differs = each.value in found or each.guard in found or _moves(each.address, found)
+            if differs or (each.masked and divergent):
+                found.update([buffer] if instances or buffer.space is ir.Space.PRIVATE else ())
+        elif type(each) is ir.Call:
+            found.update(() if found.isdisjoint(each.operands) else each.results)
+        elif type(each) is ir.Section:
+            _spread(each.body, found, instances, divergent)
+        elif type(each) is ir.For:
+            _spread(each.body, found, instances, divergent)
+            found.update([total for total in each.accumulators if total.term in found])
+        elif isinstance(each, ir.If | ir.While):
+            _spread(getattr(each, "head", ()), found, instances, divergent)
+            _spread(each.body, found, instances, divergent or each.flag.buffer in found)
+
+
+def _moves(address: ir.Address, differing: set[Any]) -> bool:
+    return bool(address.terms) and any(term in differing for term, _ in address.terms)
 
 
 def is_contiguous(address: ir.Address, counter: Any, differing: set[Any]) -> bool:
@@ -72,7 +77,7 @@ def across_trips(loop: ir.For, width: int, cold: bool) -> set[Any] | None:
             scalar, vector = (cost + COSTS.get(each.op, 1) for cost in (scalar, vector))
         elif isinstance(each, ir.Load | ir.Store):
             address, cost = each.address, 2 if getattr(each, "combine", None) else 1
-            moves = any(term in differing for term, _ in address.terms)
+            moves = _moves(address, differing)
             scattered = moves or (cost > 1 and address.buffer.space is not ir.Space.PRIVATE)
             scattered &= not is_contiguous(address, loop.counter, differing)
             if scattered and not fixed:

@@ -56,11 +56,15 @@ def _lifetimes(statements: Sequence[ir.Statement]) -> dict[ir.Buffer, list[int]]
             if type(each) is ir.Compute:
                 continue
             time += 1
+            if type(each) is ir.Load or type(each) is ir.Store:
+                spans.setdefault(each.address.buffer, [time, time])[1] = time
+                touched.add(each.address.buffer)
+                continue
             began, own = time, set() if isinstance(each, ir.For | ir.While) else touched
             visit(getattr(each, "head", ()), own)
-            address = getattr(each, "address", None) or getattr(each, "flag", None)
+            flag = getattr(each, "flag", None)
             passed = (*each.operands, *each.results) if type(each) is ir.Call else ()
-            for buffer in (address.buffer,) if address else passed:
+            for buffer in (flag.buffer,) if flag else passed:
                 spans.setdefault(buffer, [time, time])[1] = time
                 own.add(buffer)
             visit(getattr(each, "body", ()), own)

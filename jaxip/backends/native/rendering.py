@@ -53,7 +53,8 @@ def render(
     ports = {buffer: number for number, buffer in enumerate(program.inputs + program.outputs)}
     flag = np.dtype(f"i{dtype.itemsize}")
     frame = Frame(width, side_by_side, differing, flag, ports, {*given, *program.outputs}, {})
-    placed, module = memory.place(program, frame.size_of), Module(target.is_x86)
+    module = Module(target.is_x86, target.has("avx512dq"))
+    placed = memory.place(program, frame.size_of)
     run = Renderer(module, frame._replace(offsets=placed.offsets), Heat(program.body))
     first, count = Operand("%first", INDEX), Operand("%count", INDEX)
     # Lanes past the end repeat the last instance.

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-OPTIMISATION = 1  # Of LLVM's code generator. No pass runs before it.
+from jaxip.backends.native import linkage
+
+HOT_LEVEL, COLD_LEVEL = 1, 0  # Of LLVM's code generator. No pass runs before it.
 FEWEST_VECTOR_BYTES = 32  # Narrower registers are used in pairs.
 
 
@@ -18,16 +20,23 @@ class Target(NamedTuple):
     def is_x86(self) -> bool:
         return self.triple.startswith("x86_64")
 
-    def lanes(self, dtype: np.dtype) -> int:
-        wide = "+avx512f" in self.features.split(",")
-        return FEWEST_VECTOR_BYTES * (1 + wide) // dtype.itemsize
+    def has(self, feature: str) -> bool:
+        return f"+{feature}" in self.features.split(",")
 
-    def object_code(self, text: str) -> bytes:
+    def lanes(self, dtype: np.dtype) -> int:
+        return FEWEST_VECTOR_BYTES * (1 + self.has("avx512f")) // dtype.itemsize
+
+    def objects(self, text: str) -> list[bytes]:
+        """As `object_code`, but sooner, in files that have to be linked with each other."""
+        parts = zip(linkage.split(text), (HOT_LEVEL, COLD_LEVEL), strict=True)
+        return [self.object_code(part, level) for part, level in parts if part]
+
+    def object_code(self, text: str, level: int = HOT_LEVEL) -> bytes:
         """An object file, from a module of LLVM's text."""
         machine = (
             llvm()
             .Target.from_triple(self.triple)
-            .create_target_machine(self.cpu, self.features, OPTIMISATION, "pic", "small")
+            .create_target_machine(self.cpu, self.features, level, "pic", "small")
         )
         # A context keeps every constant that it has seen.
         with llvm().create_context() as context, llvm().parse_assembly(text, context) as module:
