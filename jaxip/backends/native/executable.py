@@ -102,7 +102,7 @@ def build(
             cache.save(key.hexdigest(), code := processor.objects(text))
     key.update(rendered.constants)
     name = f"jaxip_{key.hexdigest()[:32]}"
-    return Executable(name, code, rendered.constants, results, *rendered[2:])
+    return Executable(name, code, rendered.constants, results, *rendered[2:-1])
 
 
 def render(
@@ -116,7 +116,7 @@ def render(
         program = translate(closed, batched if side_by_side else None, sparse)
         narrow = all(kind.dtype != np.float64 for kind in closed.out_avals)
         dtype = np.dtype(np.float32 if narrow else np.float64)
-        return rendering.render(program, processor, dtype, batched, side_by_side)
+        return rendering.render(program, processor, dtype, batched, side_by_side, regroup=True)
 
 
 def generator(processor: target.Target) -> str:

@@ -141,21 +141,39 @@ entry:
   %constants = load ptr, ptr @constants
   br label %claim
 claim:
+  %earlier = phi i64 [-1, %entry], [%spare, %count_them]
   %start = atomicrmw add ptr %job, i64 %chunk monotonic
   %wanted = add i64 %start, %chunk
   %end = call i64 @least(i64 %wanted, i64 %count)
   %any = icmp slt i64 %start, %count
-  br i1 %any, label %solve, label %done
+  br i1 %any, label %solve, label %end_of_work
 solve:
   %first = phi i64 [%start, %claim], [%next, %solve]
+  %last = phi i64 [%earlier, %claim], [%spare, %solve]
   call fastcc void @run(ptr %work, ptr %ports, ptr %constants, i64 %first, i64 %count)
   %next = add i64 %first, $instances
+  %may_wait = icmp slt i64 %next, %count
+  %spare = call i64 @settle(ptr %work, ptr %ports, ptr %constants, i64 %last, i1 %may_wait)
   %more = icmp slt i64 %next, %end
   br i1 %more, label %solve, label %count_them
 count_them:
-  %solved = sub i64 %end, %start
+  %change = xor i64 %earlier, %spare
+  %is_new = icmp slt i64 %change, 0
+  %held = select i1 %is_new, i64 $instances, i64 0
+  %started = sub i64 %end, %start
+  %solved = sub i64 %started, %held
   atomicrmw add ptr %finished, i64 %solved monotonic
   br label %claim
+end_of_work:
+  %has_spare = icmp sge i64 %earlier, 0
+  br i1 %has_spare, label %solve_spare, label %done
+solve_spare:
+  ; Any group's start restores what all instances share.
+  call fastcc void @run(ptr %work, ptr %ports, ptr %constants, i64 0, i64 %count)
+  call void @recall(ptr %work)
+  call i64 @settle(ptr %work, ptr %ports, ptr %constants, i64 -1, i1 false)
+  atomicrmw add ptr %finished, i64 $instances monotonic
+  br label %done
 done:
   ret ptr null
 }

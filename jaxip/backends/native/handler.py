@@ -10,6 +10,7 @@ import sys
 import time
 from importlib import resources
 
+from jaxip.backends.native import regrouping
 from jaxip.backends.native.rendering import Rendered
 
 # Offsets in the structures of XLA's `ffi/api/c_api.h`. A test holds them against that header.
@@ -81,7 +82,8 @@ def text(rendered: Rendered, inputs: int, outputs: int) -> str:
         name = f"in{port}" if port < inputs else f"out{port - inputs}"
         lines.append(f"store ptr %{name}, ptr %port{port}")
     template = string.Template(HANDLER + (ALLOWED_CORES if sys.platform == "linux" else ANY_CORE))
-    return rendered.text + template.substitute(
+    program = rendered.text + ("" if rendered.regroups else regrouping.WITHOUT)
+    return program + template.substitute(
         {name: offset for name, (*_, offset) in LAYOUT.items()},
         clock=time.CLOCK_MONOTONIC,
         connections="\n".join(lines),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxip.backends.native import lanes, memory
+from jaxip.backends.native import lanes, memory, regrouping
 from jaxip.backends.native.access import Accessor, Frame
 from jaxip.backends.native.heat import Heat
 from jaxip.backends.native.instructions import Module, Operand, literal
@@ -36,6 +36,8 @@ class Rendered(NamedTuple):
     instances: int
     statements: int
     sites: Sequence[Site] = ()
+    regroups: bool = False
+    """Then `run` only starts its instances, and `settle` of `regrouping.py` does the rest."""
 
 
 def render(
@@ -44,8 +46,12 @@ def render(
     dtype: np.dtype,
     batched: Sequence[bool],
     side_by_side: bool,
+    regroup: bool = False,
 ) -> Rendered:
-    """Vectors are as wide as suits `dtype`. `batched` flags the inputs that instances differ in."""
+    """Vectors are as wide as suits `dtype`. `batched` flags the inputs that instances differ in.
+
+    Instances may change their lanes if the caller can `regroup`.
+    """
     width, differing = target.lanes(dtype), set()
     given = [buffer for buffer, differs in zip(program.inputs, batched, strict=True) if differs]
     if side_by_side:
@@ -55,19 +61,40 @@ def render(
     frame = Frame(width, side_by_side, differing, flag, ports, {*given, *program.outputs}, {})
     module = Module(target.is_x86, target.has("avx512dq"))
     placed = memory.place(program, frame.size_of)
-    run = Renderer(module, frame._replace(offsets=placed.offsets), Heat(program.body))
+    frame, heat = frame._replace(offsets=placed.offsets), Heat(program.body)
+    run, cut = (
+        Renderer(module, frame, heat),
+        regrouping.stages(program, differing) if regroup else None,
+    )
     first, count = Operand("%first", INDEX), Operand("%count", INDEX)
     # Lanes past the end repeat the last instance.
     numbers = run.compute("add", first, _ramp(width))
     numbers = run.compute("min", numbers, run.compute("sub", count, literal(1, INDEX)))
     run.lines.append(f"store {numbers}, ptr %work, align 8")
-    run.block(program.body)
+    run.block(cut.before if cut else program.body)
     run.lines.append("ret void")
     run.define("run", "void", [*POINTERS, first, count])
-    statements = sum(map(run.heat.length, program.body))
-    sites = [Site.of(call, run.frame) for call in module.calls]
+    if cut:
+        _render_rest(cut, module, frame, heat)
+        module.parts["settle"] = regrouping.text(cut, frame, placed.work)
+    work, statements = placed.work * (2 if cut else 1), sum(map(heat.length, program.body))
+    sites = [Site.of(call, frame) for call in module.calls]
     instances = width if side_by_side else 1
-    return Rendered(module.text(), placed.constants, placed.work, instances, statements, sites)
+    return Rendered(module.text(), placed.constants, work, instances, statements, sites, bool(cut))
+
+
+def _render_rest(cut: regrouping.Stages, module: Module, frame: Frame, heat: Heat) -> None:
+    """The functions `trip`, which gives the lanes that were busy, and `finish`."""
+    trip, finish = Renderer(module, frame, heat), Renderer(module, frame, heat)
+    trip.vote, busy = cut.vote, trip.busy_lanes()
+    trip.lines.append(f"store i64 {regrouping.ALL_DONE}, ptr {busy}")
+    trip.block(cut.loop.head)
+    trip.conditional(ir.If(cut.loop.flag, cut.loop.body))
+    trip.lines.append(f"ret i64 {trip.emit(f'load i64, ptr {busy}')}")
+    trip.define("trip", "i64", POINTERS)
+    finish.block(cut.after)
+    finish.lines.append("ret void")
+    finish.define("finish", "void", POINTERS)
 
 
 def _ramp(width: int) -> Operand:
@@ -78,6 +105,11 @@ class Renderer(Accessor):
     def __init__(self, module: Module, frame: Frame, heat: Heat, cold: bool = False) -> None:
         super().__init__(module, frame)
         self.heat, self.cold, self.counters = heat, cold, list[ir.Value]()
+        self.vote: ir.Compute | None = None
+        """The `any` whose flags say which lanes are busy."""
+
+    def busy_lanes(self) -> str:
+        return self.emit(f"getelementptr i8, ptr %work, i64 {regrouping.BUSY}")
 
     def block(self, statements: Sequence[ir.Statement]) -> None:
         """Statements that share no values, in functions of their own if they are long or cold."""
@@ -110,6 +142,7 @@ class Renderer(Accessor):
     def _call(self, statements: Sequence[ir.Statement], cold: bool) -> None:
         inner = type(self)(self.module, self.frame, self.heat, cold)
         inner.varying, inner.across, inner.counters = self.varying, self.across, list(self.counters)
+        inner.vote = self.vote
         given = [self.values[counter] for counter in self.counters]
         given += [self.active] if self.active else []
         taken = [Operand(f"%a{number}", a.dtype, a.width) for number, a in enumerate(given)]
@@ -128,7 +161,9 @@ class Renderer(Accessor):
             if type(each) is ir.Compute:
                 args = map(self.operand, each.args)
                 if each.op == "any":
-                    values[each] = self.any(self._among_active(*args))
+                    values[each] = self.any(flags := self._among_active(*args))
+                    if each is self.vote:
+                        self.lines.append(f"store {self._bits(flags)}, ptr {self.busy_lanes()}")
                 else:
                     values[each] = self.compute(each.op, *args, dtype=each.dtype)
             elif type(each) is ir.Load:
@@ -142,7 +177,7 @@ class Renderer(Accessor):
                     each, functools.partial(self._inline, shared=True) if shared else self.block
                 )
             elif isinstance(each, ir.If | ir.While):
-                self._conditional(each)
+                self.conditional(each)
             elif type(each) is ir.Call:
                 self._ask_host(each)
 
@@ -151,12 +186,13 @@ class Renderer(Accessor):
             answer = Operand(self.emit("call i1 @stop(ptr %work)"), BOOL)
             self.values[flag := ir.Value(BOOL)] = answer
             return self.store(ir.Store(ir.Address(call.results[0]), flag))
-        here = "i64 -1"
-        if self.mask:
-            bits = self.emit(f"bitcast {self.mask} to i{self.mask.width}")
-            here = f"i64 {self.emit(f'zext i{self.mask.width} {bits} to i64')}"
+        here = self._bits(self.mask) if self.mask else "i64 -1"
         self.lines.append(f"call void @host(ptr %work, i64 {len(self.module.calls)}, {here})")
         self.module.calls.append(call)
+
+    def _bits(self, flags: Operand) -> str:
+        bits = self.emit(f"bitcast {flags} to i{flags.width}")
+        return f"i64 {self.emit(f'zext i{flags.width} {bits} to i64')}"
 
     def _among_active(self, flags: Operand) -> Operand:
         return self.compute("and", flags, self.mask) if self.mask and flags.width > 1 else flags
@@ -171,7 +207,7 @@ class Renderer(Accessor):
         for _ in range(len(self.values) - known):
             self.values.popitem()
 
-    def _conditional(self, statement: ir.If | ir.While) -> None:
+    def conditional(self, statement: ir.If | ir.While) -> None:
         head, body, end, outer = self.fresh(), self.fresh(), self.fresh(), self.active
         if isinstance(statement, ir.While):
             self.lines.append(f"br label %{head}")
