@@ -29,7 +29,11 @@ EMULATOR, LINKER = "qemu-aarch64-static", "aarch64-linux-gnu-gcc"
 GUARD = 2**24  # Bytes on either side of a buffer that cannot be read or written.
 CANARY = 0xA5
 AS_WIDE_AS_AVX512 = {"backends.native.target.FEWEST_VECTOR_BYTES": 64}
-ALL_COLD = {"backends.native.heat.COLD_SHARE": 2, "backends.native.rendering.WORTH_A_CALL": 0}
+ALL_COLD = {
+    "backends.native.heat.COLD_SHARE": 2,
+    "backends.native.heat.MOST_COLD_RUNS": np.inf,
+    "backends.native.rendering.WORTH_A_CALL": 0,
+}
 LOW_LIMITS = {
     "backends.native.rendering.LONGEST_FUNCTION": 30,
     "backends.native.rendering.WORTH_A_CALL": 4,

@@ -8,6 +8,7 @@ from jaxip.compiler import ir
 MAIN_TRIPS, OTHER_TRIPS, UNKNOWN_TRIPS = 16, 1.5, 8
 RARELY = 1 / 16
 COLD_SHARE = 0.12  # Of all the work.
+MOST_COLD_RUNS = 48  # A statement that runs more often soon repays its optimisation.
 
 
 class Heat:
@@ -18,8 +19,10 @@ class Heat:
         self._works: dict[ir.Statement, float] = {}
         self._open_ended: set[ir.Statement] = set()
         budget, self._cold = COLD_SHARE * self._work(body, 1.0, None), set()
-        for section in sorted(self._works, key=lambda s: self._works[s] / self.length(s)):
-            if section not in self._open_ended and (budget := budget - self._works[section]) >= 0:
+        runs = {section: work / self.length(section) for section, work in self._works.items()}
+        for section in sorted(runs, key=runs.__getitem__):
+            is_light = runs[section] <= MOST_COLD_RUNS and section not in self._open_ended
+            if is_light and (budget := budget - self._works[section]) >= 0:
                 self._cold.add(section)
 
     def length(self, statement: ir.Statement) -> int:
