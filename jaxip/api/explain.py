@@ -17,7 +17,7 @@ from jaxip.jaxutil.routine import Grid
 from jaxip.model import inputs
 from jaxip.model.sparsity import structure
 from jaxip.problem import Problem
-from jaxip.runtime import dispatch, fallback
+from jaxip.runtime import dispatch, fallback, launches
 from jaxip.runtime.fallback import Departure
 from jaxip.runtime.task import Task
 
@@ -129,6 +129,9 @@ def _explain(
 def _way(task: Task, grid: Grid, itemsize: int) -> tuple[str, list[Departure], int]:
     """The back end, what leaves the native one, and the bytes of working memory."""
     on_cpu, departures = jax.default_backend() == "cpu", []
+    platform = "cuda" if jax.default_backend() == "gpu" and launches.has_card() else None
+    if launches.is_wanted(task, "cpu" if on_cpu else platform):
+        return str(task.backend), [], launches.kernel_of(task, grid).memory(grid.total)
     if on_cpu and task.backend != "xla":
         try:
             if obstacle := executable.obstacle():

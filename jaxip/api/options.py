@@ -19,7 +19,7 @@ from jaxip.model.hessians.quasi_newton import DenseUpdate
 from jaxip.report.log import Logger
 
 MOST_RECORDED = 10**6
-BACKENDS = ("native", "xla")
+BACKENDS = ("native", "xla", "cuda-on-host")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +60,7 @@ def read(
     _check_kind("linear_solver", linear_solver, LinearSolver, "jaxip.Dense()")
     _check_kind("hessian", hessian, Hessian, "jaxip.LBFGS()")
     if not (backend is None or (isinstance(backend, str) and backend in BACKENDS)):
-        raise ValueError(f'`backend` must be None, "native" or "xla", not {backend!r}.')
+        raise ValueError(f"`backend` must be None or one of {BACKENDS}, not {backend!r}.")
     if not isinstance(real_time, bool | np.bool_):
         raise TypeError(f"`real_time` must be True or False, and not traced, not {real_time!r}.")
     positive = {"tol": tol, "feasibility_tol": feasibility_tol, "first_barrier": first_barrier}

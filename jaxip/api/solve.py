@@ -70,7 +70,8 @@ def solve(
         max_time: Stop at the best point after so many seconds, not counting compilation. It is
             for eager calls only.
         backend: `"native"` is machine code from jaxip's compiler, and `"xla"` is plain JAX.
-            `None` is the first on a CPU, and the second elsewhere.
+            `None` is the first on a CPU, and the second elsewhere. On a CUDA device, `"native"` is
+            one kernel, whose code `"cuda-on-host"` runs on a CPU, for testing.
         real_time: Take at most `max_iter` steps, and return the last iterate. The solve never
             restores feasibility, restarts, returns to an earlier point or has a second try.
 

@@ -24,7 +24,7 @@ from jaxip.jaxutil.primitives import Equation, traced
 from jaxip.jaxutil.routine import NO_EXTRAS, Extras, Grid, Routine
 from jaxip.jaxutil.shards import reshaped
 from jaxip.jaxutil.staging import for_tracing
-from jaxip.runtime import fallback
+from jaxip.runtime import fallback, launches
 from jaxip.runtime.review import Review, in_program
 from jaxip.runtime.task import Load, Task
 
@@ -69,7 +69,7 @@ def grid_of(inputs: PyTree, batched: PyTree) -> Grid:
 @for_tracing
 @in_full_precision
 def _expand(
-    on_cpu: bool,
+    platform: str | None,
     portable: bool,
     *operands: Array,
     task: Task,
@@ -79,18 +79,24 @@ def _expand(
 ) -> Sequence[Array]:
     """A `portable` program must run without this process, and so without its machine code."""
     inputs, extras = operands[: len(grid.axes)], extras.unflatten(operands[len(grid.axes) :])
-    execute = functools.partial(_execute, on_cpu, portable, task, grid, extras)
-    if review and on_cpu and not portable and grid.total:
+    execute = functools.partial(_execute, platform, portable, task, grid, extras)
+    if review and platform == "cpu" and not portable and grid.total:
         return in_program(review, execute, grid, inputs)
     return execute(inputs)
 
 
 def _execute(
-    on_cpu: bool, portable: bool, task: Task, grid: Grid, extras: Extras, inputs: Sequence[Array]
+    platform: str | None,
+    portable: bool,
+    task: Task,
+    grid: Grid,
+    extras: Extras,
+    inputs: Sequence[Array],
 ) -> Sequence[Array]:
-    if task.backend == "native" and not (on_cpu or portable):
-        raise ValueError('`backend="native"` runs only on a CPU. Pass None, or "xla".')
-    if on_cpu and not portable and task.backend != "xla" and grid.total:
+    on_cpu, compiles = platform == "cpu", not portable and task.backend != "xla" and grid.total
+    if compiles and launches.is_wanted(task, platform):
+        return launches.run(task, grid, inputs, extras)
+    if compiles and on_cpu:
         try:
             code = task.code(grid)
         except Unsupported as error:
@@ -106,9 +112,11 @@ def _execute(
     return slots.run(executor, grid, inputs, extras)
 
 
-def _lower(on_cpu: bool, context: Any, *inputs: Any, **params: Any) -> Any:
+def _lower(platform: str | None, context: Any, *inputs: Any, **params: Any) -> Any:
     portable = context.module_context.lowering_parameters.for_export
-    return mlir.lower_fun(functools.partial(_expand, on_cpu, portable))(context, *inputs, **params)
+    return mlir.lower_fun(functools.partial(_expand, platform, portable))(
+        context, *inputs, **params
+    )
 
 
 def _inline(translator: Any, equation: Equation, *operands: Any) -> list[Any]:
@@ -150,9 +158,9 @@ def _with_another_axis(
     return outputs, [0] * len(outputs)
 
 
-_run.def_impl(functools.partial(_expand, False, True))
+_run.def_impl(functools.partial(_expand, None, True))
 _run.def_effectful_abstract_eval(_types)
 batching.primitive_batchers[_run] = _with_another_axis
-mlir.register_lowering(_run, functools.partial(_lower, False))
-mlir.register_lowering(_run, functools.partial(_lower, True), "cpu")
+for _platform in None, "cpu", "cuda":
+    mlir.register_lowering(_run, functools.partial(_lower, _platform), _platform)
 rules.register(_run.name, _inline)

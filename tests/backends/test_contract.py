@@ -144,7 +144,7 @@ def results(way):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-@pytest.mark.parametrize("way", ways.BACK_ENDS + ways.ON_AVX2[1:])
+@pytest.mark.parametrize("way", ways.BACK_ENDS + ways.ON_AVX2[1:] + ways.IN_THREADS)
 def test_it_matches_jax(way, name):
     ways.assert_same(results(way)[name], results(ways.reference)[name], 1e-9, signs=False)
 
@@ -165,6 +165,9 @@ def test_a_wide_integer_is_not_rounded(way):
 
 @pytest.mark.parametrize("backend", ["native", "xla"])
 def test_postponed_instances_take_their_costly_phase_together(backend):
+    if backend == "native" and jax.default_backend() != "cpu":
+        pytest.skip("A GPU's threads do not wait for each other.")
+
     def advance(goal, state, _):
         trips, steps = state
         steps = unless_postponed(steps == goal, lambda: steps + 1, steps)

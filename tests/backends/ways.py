@@ -16,6 +16,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxip.backends.cuda import kernel, threads
 from jaxip.backends.native import rendering, target
 from jaxip.backends.native.target import Target
 from jaxip.compiler import ir
@@ -98,7 +99,8 @@ def assert_same(found, expected, tolerance=0, name="", signs=True):
 def compiled(backend, function, *examples):
     """`jax.jit(function)`, after a check that it runs on this back end."""
     lowered = jax.jit(function).lower(*examples)
-    assert ("custom_call @jaxip" in lowered.as_text()) == (backend == "native")
+    text = lowered.as_text()
+    assert ("custom_call @jaxip" in text or kernel.LAUNCH in text) == (backend == "native")
     return lowered.compile()
 
 
@@ -141,6 +143,21 @@ def direct(processor, side_by_side, function, *batch, checked=False):
         assert given.tobytes() == left.tobytes(), "It changed an input."
     assert not (checked and ports.pop().any()), "An address lay outside its buffer."
     return jax.tree.unflatten(jax.tree.structure(shapes), ports[len(batch) :])
+
+
+def in_threads(function, *batch):
+    """A GPU's code on the host. Two warps share the batch, and their memory holds rubbish."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*(array[0] for array in batch))
+    count, (batched, batch) = len(batch[0]), _without_copies(batch)
+    thread = threads.render(translate(closed, batched), batched)
+    outputs = [_rubbish((count, *kind.shape), kind.dtype) for kind in closed.out_avals]
+    memory = _rubbish((2 * threads.WARP * thread.work,), np.uint8)
+    arrays = *batch, np.frombuffer(thread.constants, np.uint8), np.array(count, np.int32)
+    copies = [_between_guards(array, True)[0] for array in (*arrays, *outputs, memory)]
+    run = kernel.Kernel(thread, (), True).host_function
+    for warp, lane in np.ndindex(2, threads.WARP):
+        run(warp, lane, 2, *(copy.ctypes.data for copy in copies))
+    return jax.tree.unflatten(jax.tree.structure(shapes), copies[len(arrays) : -1])
 
 
 def altered(limits, side_by_side, function, *batch):
@@ -264,3 +281,4 @@ WIDE = _both_forms(
 CHECKED = _both_forms("checked", direct, None, checked=True)
 ON_AVX2 = _both_forms("avx2", direct, AVX2, needs_avx2)
 ON_ARM64 = _both_forms("arm64", direct, ARM64, needs_emulator)
+IN_THREADS = [pytest.param(in_threads, id="threads")]

@@ -1,0 +1,1 @@
+"""The GPU path: what can be compiled without a card, and what to run with one."""
