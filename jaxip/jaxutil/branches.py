@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -13,11 +14,12 @@ from jax.interpreters import batching, mlir
 
 from jaxip.jaxutil.arrays import select
 from jaxip.jaxutil.loops import varying
-from jaxip.jaxutil.primitives import uses
+from jaxip.jaxutil.primitives import Equation, inner_equations, uses
 
 T = TypeVar("T")
 
-COSTLY = ("while", "scan", "cholesky")  # On a GPU, nothing less is worth a branch.
+COSTLY = ("while", "scan", "cholesky")
+MOST_LIGHT_ENTRIES = 20_000  # That it computes. On a GPU, nothing less is worth a branch.
 
 # Its operands are the flag, the constants of `body`, and the results of those who skip the body.
 _branch = Primitive("branch")
@@ -80,7 +82,15 @@ def split(operands: Sequence[T], body: Jaxpr) -> tuple[T, list[T], list[T]]:
 
 def is_light(body: Jaxpr) -> bool:
     """Whether an accelerator should always run it, to spare a round trip to the host."""
-    return not (body.effects or uses(body.eqns, *COSTLY))
+    is_costly = body.effects or uses(body.eqns, *COSTLY)
+    return not is_costly and _entries(body.eqns) <= MOST_LIGHT_ENTRIES
+
+
+def _entries(equations: Sequence[Equation]) -> int:
+    """An axis of symbolic size counts as one."""
+    shapes = (var.aval.shape for each in equations for var in each.outvars)
+    own = sum(math.prod(n for n in shape if isinstance(n, int)) for shape in shapes)
+    return own + sum(_entries(inner_equations(each)) for each in equations)
 
 
 def _run(on_cpu: bool, *operands: Array, body: Jaxpr, use: Use) -> Sequence[Array]:

@@ -9,6 +9,7 @@ import pytest
 from jax import lax
 from jax.scipy import linalg, special
 
+from jaxip.jaxutil.arrays import zeros_like_result
 from jaxip.jaxutil.branches import rarely, unless_postponed, usually
 from jaxip.jaxutil.routine import Routine
 from jaxip.runtime import dispatch
@@ -144,12 +145,30 @@ def results(way):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-@pytest.mark.parametrize("way", ways.BACK_ENDS + ways.ON_AVX2[1:] + ways.IN_THREADS)
+@pytest.mark.parametrize("way", ways.BACK_ENDS + ways.ON_AVX2[1:] + ways.IN_THREADS + ways.ACCELERATED)
 def test_it_matches_jax(way, name):
     ways.assert_same(results(way)[name], results(ways.reference)[name], 1e-9, signs=False)
 
 
-@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_an_accelerator_runs_all_loops_of_a_rare_branch_as_one():
+    def loops(a):
+        steps = lax.scan(lambda c, x: (c + 1, nested_loops(c * a + x)[0]), 0.5, a[0], reverse=True)
+        return nested_loops(a), rare_branches_in_a_loop(a), stores_after_a_rare_branch(a), steps
+
+    def function(a):
+        return rarely(a[0, 1] > -0.5, lambda: loops(a), zeros_like_result(lambda: loops(a)))
+
+    batch = np.random.default_rng(0).normal(size=(70, *SHAPE))
+    run = jax.jit(jax.vmap(lambda a: dispatch.call("xla", Load(), function, a)))
+    with ways.as_on_an_accelerator():
+        lowered = run.lower(batch)
+    text = lowered.as_text()
+    # The other loop is the routine's own.
+    assert (text.count("stablehlo.while"), text.count("stablehlo.case")) == (2, 0)
+    ways.assert_same(lowered.compile()(batch), ways.reference(function, batch), 1e-12)
+
+
+@pytest.mark.parametrize("backend", ["native", "xla", "cuda-on-host"])
 @pytest.mark.parametrize("instances", [1, 3, 600])
 def test_any_number_of_instances(backend, instances):
     batch = np.random.default_rng(0).normal(size=(instances, *SHAPE))

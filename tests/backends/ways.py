@@ -3,6 +3,7 @@
 The instances share an argument that is broadcast along its first axis.
 """
 
+import contextlib
 import ctypes
 import functools
 import mmap
@@ -19,8 +20,11 @@ import pytest
 from jaxip.backends.cuda import kernel, threads
 from jaxip.backends.native import rendering, target
 from jaxip.backends.native.target import Target
+from jaxip.backends.xla.executors import SideBySide
 from jaxip.compiler import ir
 from jaxip.compiler.translation import translate
+from jaxip.jaxutil.arrays import zeros_like_result
+from jaxip.jaxutil.branches import rarely
 from jaxip.runtime import dispatch
 from jaxip.runtime.task import Load
 
@@ -114,6 +118,25 @@ def dispatched(backend, side_by_side, function, *batch):
         return one_by_one(compiled(backend, run, *(array[0] for array in batch)), *batch)
     batched, given = _without_copies(batch)
     return compiled(backend, jax.vmap(run, [0 if b else None for b in batched]), *given)(*given)
+
+
+@contextlib.contextmanager
+def as_on_an_accelerator():
+    """Have the CPU run the XLA program that a batch becomes elsewhere."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dispatch, "SideBySide", lambda *given: SideBySide(*given[:2], on_cpu=False))
+        yield
+
+
+def accelerated(function, *batch):
+    """All of `function` is one rare branch, whose operands and results are bundled."""
+
+    def in_a_branch(*row):
+        compute = functools.partial(function, *row)
+        return rarely(row[0].ravel()[0] < np.inf, compute, zeros_like_result(compute))
+
+    with as_on_an_accelerator():
+        return dispatched("xla", True, in_a_branch, *batch)
 
 
 def _without_copies(batch):
@@ -282,3 +305,4 @@ CHECKED = _both_forms("checked", direct, None, checked=True)
 ON_AVX2 = _both_forms("avx2", direct, AVX2, needs_avx2)
 ON_ARM64 = _both_forms("arm64", direct, ARM64, needs_emulator)
 IN_THREADS = [pytest.param(in_threads, id="threads")]
+ACCELERATED = [pytest.param(accelerated, id="accelerator")]

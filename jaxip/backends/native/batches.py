@@ -1,13 +1,12 @@
 """Run a routine's instances as machine code."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from jaxip.backends.native.executable import Executable
 from jaxip.jaxutil.routine import Extras, Grid, Routine
 from jaxip.jaxutil.shards import reshaped
 from jaxip.jaxutil.watches import should_stop
@@ -41,7 +40,9 @@ def function(routine: Routine, grid: Grid, entries: int) -> tuple[ClosedJaxpr, l
     return jax.make_jaxpr(solve)(kinds, picks), batched, side_by_side
 
 
-def run(code: Executable, grid: Grid, inputs: Sequence[Array], extras: Extras) -> list[Array]:
+def run(
+    code: Callable[..., list[Array]], grid: Grid, inputs: Sequence[Array], extras: Extras
+) -> list[Array]:
     """The routine's outputs for every instance, with the grid's axes first."""
 
     def rows(array: Array, varies: tuple[bool, ...]) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from jaxip.backends.xla import bundles
 from jaxip.backends.xla.lanes import Lanes
 from jaxip.jaxutil.arrays import count, select
 from jaxip.jaxutil.loops import while_loop
@@ -68,9 +69,8 @@ class SideBySide(NamedTuple):
 
         first = apply(routine.start, inputs, given.batched, given.entering)
         states = select(given.entering, first, states)
-        states = while_loop(
-            lambda now: count(jnp.sum(running(now))) > given.threshold, advance, states
-        )
+        repeat = while_loop if self.on_cpu else bundles.while_loop
+        states = repeat(lambda now: count(jnp.sum(running(now))) > given.threshold, advance, states)
         live = running(states)
         return states, live, apply(routine.finish, inputs + states, batched, given.busy & ~live)
 

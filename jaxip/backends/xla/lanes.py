@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
+from jaxip.backends.xla import bundles, passes
 from jaxip.jaxutil import branches
-from jaxip.jaxutil.arrays import PyTree, count, select
+from jaxip.jaxutil.arrays import PyTree, count, select, stack, stored
 from jaxip.jaxutil.loops import varying, while_loop
 from jaxip.jaxutil.primitives import (
     ELEMENTWISE,
@@ -75,6 +76,8 @@ class Lanes(NamedTuple):
     threshold: Any = 0
     """An instance waits with a costly phase while more others than this go on."""
     on_cpu: bool = True
+    within: passes.Pass | None = None
+    """The pass through a rare branch that is under way."""
 
     def run(
         self, jaxpr: ClosedJaxpr, inputs: Sequence[Array], batched: Sequence[bool]
@@ -103,6 +106,18 @@ class Lanes(NamedTuple):
         array = self.spread(value)
         live = jnp.broadcast_to(self.live, array.shape)
         return Value(lax.select(live, array, jnp.zeros_like(array)), True)
+
+    def handed_in(self, values: list[Value]) -> Callable[[], list[Value]]:
+        """What gives these `values` within a loop or a branch."""
+        if self.on_cpu or self.within:
+            return lambda: values
+        wide = [value.array if value.batched else None for value in values]
+        bundler = bundles.Bundler(wide)
+        packed = stored(bundler.pack(wide))  # Else XLA moves the packing into the loop.
+        return lambda: [
+            value if array is None else Value(array, True)
+            for value, array in zip(values, bundler.unpack(packed), strict=True)
+        ]
 
     def evaluate(self, closed: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
         return evaluate(closed, inputs, self.equation, lambda constant: Value(constant, False))
@@ -196,13 +211,25 @@ class Lanes(NamedTuple):
         if params["use"] is branches.Use.PATIENT:
             taking = jnp.where(count(jnp.sum(taking)) > self.threshold, taking, self.live)
 
-        def merge() -> list[Array]:
-            fresh = map(self.spread, self.only(taking).evaluate(body, operands))
-            return select(taking, list(fresh), kept)
+        always = params["use"] is not branches.Use.RARE or self.within
+        always = always or (not self.on_cpu and branches.is_light(body.jaxpr))
+        given = (lambda: operands) if always else self.handed_in(operands)
 
-        always = params["use"] is not branches.Use.RARE
-        always |= not self.on_cpu and branches.is_light(body.jaxpr)
-        outputs = merge() if always else lax.cond(jnp.any(taking), merge, lambda: varying(kept))
+        def compute(live: Array, within: passes.Pass | None) -> list[Array]:
+            fresh = self._replace(live=live, within=within).evaluate(body, given())
+            return list(map(self.spread, fresh))
+
+        def merge() -> list[Array]:
+            return select(taking, compute(taking, self.within), kept)
+
+        if always:
+            outputs = merge()
+        elif self.on_cpu:
+            outputs = lax.cond(jnp.any(taking), merge, lambda: varying(kept))
+        elif passes.suit(body.eqns):
+            outputs = passes.run(taking, compute, kept)
+        else:
+            outputs = bundles.cond(jnp.any(taking), merge, kept)
         return [Value(output, True) for output in outputs]
 
     def branch(self, equation: Equation, inputs: list[Value]) -> list[Value]:
@@ -226,22 +253,27 @@ class Lanes(NamedTuple):
     def loop(self, params: dict[str, Any], inputs: list[Value]) -> Sequence[Array]:
         """A `while` loop that runs until no live instance wants another trip."""
         tests, steps = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        constants = self.handed_in(inputs[tests:steps])
 
         def wanted(live: Array, carry: list[Array]) -> Array:
             values = inputs[:tests] + [Value(array, True) for array in carry]
-            return live & self.spread(self.only(live).evaluate(params["cond_jaxpr"], values)[0])
+            (flags,) = self._replace(live=live, within=None).evaluate(params["cond_jaxpr"], values)
+            return live & self.spread(flags)
+
+        def step(live: Array, carry: list[Array]) -> list[Array]:
+            values = constants() + [Value(array, True) for array in carry]
+            return list(map(self.spread, self.only(live).evaluate(params["body_jaxpr"], values)))
 
         def trip(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             live, carry = state
-            values = inputs[tests:steps] + [Value(array, True) for array in carry]
-            stepped = map(self.spread, self.only(live).evaluate(params["body_jaxpr"], values))
-            carry = [jnp.where(live, new, old) for new, old in zip(stepped, carry, strict=True)]
+            carry = select(live, step(live, carry), carry)
             return wanted(live, carry), carry
 
         start = [self.spread(value) for value in inputs[steps:]]
-        return while_loop(lambda state: jnp.any(state[0]), trip, (wanted(self.live, start), start))[
-            1
-        ]
+        if self.within:
+            return self.within.loop(self.live, wanted, step, start)
+        repeat = while_loop if self.on_cpu else bundles.while_loop
+        return repeat(lambda state: jnp.any(state[0]), trip, (wanted(self.live, start), start))[1]
 
     def scan(self, params: dict[str, Any], inputs: list[Value]) -> list[Value]:
         first, last = carry_span(params)
@@ -257,10 +289,20 @@ class Lanes(NamedTuple):
             outputs = self.evaluate(params["jaxpr"], values)
             return carried(outputs), [self.spread(value) for value in outputs[last - first :]]
 
-        carry, stacked = lax.scan(
-            step,
-            carried(inputs[first:last]),
-            [value.array for value in inputs[last:]],
-            **{key: params[key] for key in ("length", "reverse", "unroll")},
-        )
+        given = step, carried(inputs[first:last]), [value.array for value in inputs[last:]]
+        if not self.on_cpu and passes.is_short(params):
+            carry, stacked = _unrolled(*given, params["length"], params["reverse"])
+        else:
+            options = {key: params[key] for key in ("length", "reverse", "unroll")}
+            carry, stacked = lax.scan(*given, **options)
         return list(map(Value, carry, flags[first:last])) + [Value(a, True) for a in stacked]
+
+
+def _unrolled(
+    step: Callable[..., Any], carry: list[Array], sequences: list[Array], length: int, reverse: bool
+) -> tuple[list[Array], list[Array]]:
+    """`lax.scan`, which traces each step anew."""
+    rows = {}
+    for number in range(length)[:: -1 if reverse else 1]:
+        carry, rows[number] = step(carry, [sequence[number] for sequence in sequences])
+    return carry, [stack(column) for column in zip(*map(rows.get, range(length)), strict=True)]

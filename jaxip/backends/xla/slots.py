@@ -59,6 +59,13 @@ def run(executor: Executor, grid: Grid, inputs: Sequence[Array], extras: Extras)
         return following
 
     states, kinds = executor.blank()
+    if isinstance(total, int) and total == width and not extras.show:
+        # Each instance has a slot of its own, so one round does it all.
+        everyone = jnp.arange(total, dtype=jnp.int32)
+        given, busy = _fetch(grid, inputs, everyone), everyone < wanted
+        only = Round(given, batched, busy, jnp.ones_like(busy), count(0), extras.is_late)
+        found = executor.work(states, only)[2]
+        return [jnp.moveaxis(a, -1, 0).reshape(*grid.sizes, *a.shape[:-1]) for a in found]
     results = [jnp.zeros((total, *shape), dtype) for shape, dtype in kinds]
     pool = Pool(count(0), jnp.zeros(width, jnp.int32), jnp.zeros(width, bool), states, results)
     if not isinstance(total, int) or total:
