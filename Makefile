@@ -16,7 +16,7 @@ endif
 PYTHON ?= python3
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-version test-unflagged lint notebooks bench
+.PHONY: demo test test-version test-unflagged lint notebooks bench gpu-compile gpu
 
 demo: $(VENV)/.base
 	$(BIN)/python notebooks/demo.py
@@ -54,6 +54,30 @@ notebooks: $(VENV)/.notebooks
 # `make bench RUN="speed.throughput hs71"` runs a benchmark. Without RUN, it only installs.
 bench: $(VENV)/.bench $(foreach extra,outside peers,$(if $(findstring $(extra),$(RUN)),$(VENV)/.$(extra)))
 	$(if $(RUN),$(BIN)/python -m bench.$(RUN))
+
+# `make gpu-compile CASES=hs71` compiles fewer. It needs Linux, and no card.
+gpu-compile: $(VENV)/.bench $(VENV)/.cuda-compiler
+	PYTHONPATH=$(VENV)/cuda-compiler $(BIN)/python -m bench.gpu.compilation $(CASES)
+
+# `CUDA=12` suits an older driver. JAX's CUDA build is large, and gets an environment of its own.
+CUDA ?= 13
+gpu:
+	@nvidia-smi -L 2>/dev/null | grep '^GPU' || { echo "No GPU: make gpu needs an NVIDIA card, and" \
+		"nvidia-smi finds none. Without one, make gpu-compile shows what can be checked." >&2; exit 1; }
+	$(MAKE) VENV=$(VENV)-gpu $(addprefix $(VENV)-gpu/.,test bench cuda-build-$(CUDA))
+	$(VENV)-gpu/bin/python -m bench.gpu.card
+
+INSTALLED = $$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)")
+
+# XLA's GPU compiler and ptxas. They lie apart, or every start of JAX would look for a card.
+$(VENV)/.cuda-compiler: $(VENV)/.base
+	$(BIN)/pip install -q --no-deps --upgrade --target $(VENV)/cuda-compiler "nvidia-cuda-nvcc==13.*" \
+		"nvidia-nvvm==13.*" jax-cuda13-plugin==$(INSTALLED) jax-cuda13-pjrt==$(INSTALLED)
+	touch $@
+
+$(VENV)/.cuda-build-%: $(VENV)/.base
+	$(BIN)/pip install -q "jax[cuda$*]==$(INSTALLED)"
+	touch $@
 
 $(VENV)/.base: pyproject.toml
 	python="$(PYTHON)" && "$$python" -m venv $(VENV)

@@ -15,7 +15,10 @@ before = dict(jax.config.values)
 import jaxip
 assert all(jax.config.values[name] == value for name, value in before.items())
 print(jaxip.__file__)
-print(f"{jaxip.solve(jaxip.Problem(lambda x: (x - 2) ** 2, bounds=(0, 1)), 0.5).x:.3f}")
+problem = jaxip.Problem(lambda x: (x - 2) ** 2, bounds=(0, 1))
+lowered = jax.jit(lambda x0: jaxip.solve(problem, x0).x).lower(0.5)
+assert "custom_call @jaxip" in lowered.as_text(), "It is not native."
+print(f"{lowered.compile()(0.5):.3f}")
 """
 
 
@@ -24,7 +27,7 @@ def run(*command, **options):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_solves_a_problem(source, tmp_path):
+def test_an_installed_copy_solves_a_problem_natively(source, tmp_path):
     copy, site, pip = tmp_path / "copy", tmp_path / "site", (sys.executable, "-m", "pip")
     shutil.copytree(ROOT / "jaxip", copy / "jaxip", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):
@@ -38,7 +41,7 @@ def test_an_installed_copy_solves_a_problem(source, tmp_path):
             run("git", *command, cwd=copy)
         package = f"git+{copy.as_uri()}"
     run(*pip, "install", "--no-deps", "--target", site, package)
-    environment = {**os.environ, "PYTHONPATH": str(site)}
+    environment = {**os.environ, "PYTHONPATH": str(site), "JAXIP_CACHE_DIR": ""}
     location, answer = run(sys.executable, "-c", SCRIPT, cwd=tmp_path, env=environment).split()
     assert Path(location).is_relative_to(site)
     assert (site / "jaxip/py.typed").exists()

@@ -86,8 +86,9 @@ def assembled(lowered, ptxas):
             for words in ("registers", "bytes (?:cumulative )?stack", "bytes spill stores")
         )
         yield (
-            f"ptxas, {time.perf_counter() - began:.0f} s: {registers} registers, {stack} B of stack, "
-            f"{spilled} B spilled; {int(warp_bytes) // WARP / 1e3:.1f} kB of global memory a thread"
+            f"ptxas, {time.perf_counter() - began:.0f} s: {registers} registers, "
+            f"{stack} B of stack, {spilled} B spilled; "
+            f"{int(warp_bytes) // WARP / 1e3:.1f} kB of global memory a thread"
         )
 
 

@@ -29,12 +29,14 @@ WITH_GRADIENT = ("arm",)
 LEAST_SAMPLE = 32  # Where a model has several minima, fewer instances tell little of either solver.
 
 
-def batch_calls(name, workload):
+def batch_calls(name, workload, **options):
     problem, x0, parameters = workload.problem, workload.x0, jax.device_put(workload.parameters)
-    mapped = jax.vmap(lambda p: jaxip.solve(problem, x0, p))
+    mapped = jax.vmap(lambda p: jaxip.solve(problem, x0, p, **options))
     jitted, gradient = jax.jit(mapped), jax.jit(jax.grad(lambda p: (mapped(p).x ** 2).sum()))
     calls = {
-        "solve_batch": lambda: jaxip.solve_batch(problem, x0, parameters, in_axes=(None, 0)),
+        "solve_batch": lambda: jaxip.solve_batch(
+            problem, x0, parameters, in_axes=(None, 0), **options
+        ),
         "jit(vmap(solve))": lambda: jitted(parameters),
     }
     if name in WITH_GRADIENT:
@@ -42,8 +44,8 @@ def batch_calls(name, workload):
     return calls, calls["solve_batch"]()
 
 
-def single_calls(_, workload):
-    solve = jax.jit(lambda p: jaxip.solve(workload.problem, workload.x0, p))
+def single_calls(_, workload, **options):
+    solve = jax.jit(lambda p: jaxip.solve(workload.problem, workload.x0, p, **options))
     rows = list(jax.device_put(workload.parameters))
 
     def one_by_one():
@@ -54,9 +56,11 @@ def single_calls(_, workload):
     return {"jit(solve)": one_by_one}, solutions
 
 
-def compare(name):
+def compare(name, backend):
     workload = ROWS[name]()
-    calls, solutions = (single_calls if name in SINGLES else batch_calls)(name, workload)
+    calls, solutions = (single_calls if name in SINGLES else batch_calls)(
+        name, workload, backend=backend
+    )
     ipopt, sample = solvers.prepare("Ipopt", workload, LEAST_SAMPLE)
     seconds = timing.in_turns(calls | {"Ipopt": ipopt})
     theirs = seconds.pop("Ipopt") / sample
@@ -77,11 +81,13 @@ def main():
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("rows", nargs="*", default=rows, help=", ".join(rows))
+    parser.add_argument("--backend")
     warnings.filterwarnings("ignore", category=FutureWarning)  # CasADi's, on NumPy calls.
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, and Ipopt on one core.")
-    for name in parser.parse_args().rows:
-        compare(name)
+    arguments = parser.parse_args()
+    for name in arguments.rows:
+        compare(name, arguments.backend)
 
 
 if __name__ == "__main__":

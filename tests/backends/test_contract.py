@@ -145,7 +145,7 @@ def results(way):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-@pytest.mark.parametrize("way", ways.BACK_ENDS + ways.ON_AVX2[1:] + ways.IN_THREADS + ways.ACCELERATED)
+@pytest.mark.parametrize("way", ways.BACK_ENDS + ways.ON_AVX2[1:] + ways.AS_ON_A_GPU)
 def test_it_matches_jax(way, name):
     ways.assert_same(results(way)[name], results(ways.reference)[name], 1e-9, signs=False)
 

@@ -304,5 +304,5 @@ WIDE = _both_forms(
 CHECKED = _both_forms("checked", direct, None, checked=True)
 ON_AVX2 = _both_forms("avx2", direct, AVX2, needs_avx2)
 ON_ARM64 = _both_forms("arm64", direct, ARM64, needs_emulator)
-IN_THREADS = [pytest.param(in_threads, id="threads")]
-ACCELERATED = [pytest.param(accelerated, id="accelerator")]
+AS_ON_A_GPU = [pytest.param(in_threads, id="threads"), pytest.param(accelerated, id="accelerator")]
+AS_ON_A_GPU += _both_forms("kernel", dispatched, "cuda-on-host")[1:]

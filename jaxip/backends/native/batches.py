@@ -1,6 +1,7 @@
 """Run a routine's instances as machine code."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,10 +41,11 @@ def function(routine: Routine, grid: Grid, entries: int) -> tuple[ClosedJaxpr, l
     return jax.make_jaxpr(solve)(kinds, picks), batched, side_by_side
 
 
-def run(
-    code: Callable[..., list[Array]], grid: Grid, inputs: Sequence[Array], extras: Extras
-) -> list[Array]:
-    """The routine's outputs for every instance, with the grid's axes first."""
+def run(code: Any, grid: Grid, inputs: Sequence[Array], extras: Extras) -> list[Array]:
+    """The routine's outputs for every instance, with the grid's axes first.
+
+    `code` is an `Executable`, or a CUDA kernel.
+    """
 
     def rows(array: Array, varies: tuple[bool, ...]) -> Array:
         place = grid.place(jnp.arange(grid.total, dtype=jnp.int32), varies)

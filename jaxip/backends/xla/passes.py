@@ -69,7 +69,9 @@ def suit(equations: Sequence[Equation]) -> bool:
         name, sizes = equation.primitive.name, [math.prod(v.aval.shape) for v in equation.outvars]
         if equation.effects or name in HEAVY or "callback" in name or name == "ffi_call":
             return False
-        return (name != "scan" or is_short(equation.params)) and max(sizes, default=0) <= MOST_ENTRIES
+        return (name != "scan" or is_short(equation.params)) and max(
+            sizes, default=0
+        ) <= MOST_ENTRIES
 
     return all(is_cheap(each) and suit(inner_equations(each)) for each in equations)
 
@@ -91,4 +93,6 @@ def run(
 
     unbegun = zeros_like_result(lambda: again((taking, None, otherwise))[1])
     # Each pass takes every pending instance one trip further, and the loops are bounded.
-    return bundles.while_loop(lambda state: jnp.any(state[0]), again, (taking, unbegun, otherwise))[2]
+    return bundles.while_loop(lambda state: jnp.any(state[0]), again, (taking, unbegun, otherwise))[
+        2
+    ]
