@@ -135,7 +135,7 @@ def shared(
             problem._compiled[key] = sharing.share(traced, will_change)
 
     if key not in problem._compiled:
-        jax.make_jaxpr(in_full_precision(find))(list(x), list(arguments))
+        for_tracing(jax.make_jaxpr(in_full_precision(find)))(list(x), list(arguments))
     stand_in, constants = problem._compiled[key]
     return stand_in, arrays._replace(constants=constants)
 

@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
 from jaxip.compiler.foreign import calls_user
+from jaxip.jaxutil import zeros
 from jaxip.jaxutil.primitives import PLAIN_CALLS, called, opened
 from jaxip.model import derivatives
 from jaxip.model.inputs import is_key
@@ -135,7 +136,7 @@ class _Digest:
         if equation.effects or name == "custom_vmap_call" or not _is_known(equation.primitive):
             raise _Opaque
         if name != "custom_linear_solve" and (call := called(equation, ())):
-            self.has_rules |= name not in PLAIN_CALLS
+            self.has_rules |= name not in PLAIN_CALLS and not zeros.is_mark(equation)
             self.add(call[0])
         elif calls_user(equation):
             raise _Opaque

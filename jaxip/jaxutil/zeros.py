@@ -85,6 +85,12 @@ def is_exact(equation: Equation) -> bool:
     return SCOPE in [scope.name for scope in equation.source_info.name_stack.stack]
 
 
+def is_mark(equation: Equation) -> bool:
+    """Whether its custom rule is that of `mark`, which is the usual derivative."""
+    inner = primitives.inner_equations(equation)
+    return equation.primitive.name == "custom_jvp_call" and len(inner) == 1 and is_exact(*inner)
+
+
 def mark(closed: ClosedJaxpr, variables: int) -> ClosedJaxpr:
     """`closed` with its marks. Its first inputs are the `variables`, and the others any data."""
     facts: dict[Name, May] = {
