@@ -10,7 +10,7 @@ TICK, STEPS = 0.1, 30  # Seconds, and the ticks that a plan looks ahead.
 WHEELBASE, DRAG, HALF_WIDTH, GRIP, CRUISE = 2.7, 0.004, 1.5, 6.0, 14.0
 MOST_CONTROL = np.array([4.0, 0.5])  # Acceleration, and steering angle.
 MOST_CHANGE = np.array([1.0, 0.04])  # Per tick.
-PRICES = {"road": 50.0, "grip": 200.0}
+PRICES = {"road": 50.0, "grip": 10.0}
 START = np.array([0.0, 0.5, 0.0, 8.0])  # Distance, offset, heading and speed, along the road.
 WEIGHTS = np.array([0.2, 0.05, 0.1])  # On the speed's error, the offset and the acceleration.
 
@@ -34,6 +34,10 @@ def running_cost(state, control, weights):
     return tuned + heading**2 + steer**2
 
 
+def final_cost(state):
+    return state[1] ** 2 + 20 * state[2] ** 2
+
+
 def limits(state, control, xp=jnp):
     """At most zero on the road, and within the tyres' grip."""
     (_, offset, _, speed), (push, steer) = state, control
@@ -46,6 +50,7 @@ def limits(state, control, xp=jnp):
 PROBLEM = jaxip.OptimalControl(
     dynamics=lambda t, state, control, *_: motion(state, control),
     cost=lambda t, state, control, now, last, weights: running_cost(state, control, weights),
+    final_cost=lambda state, *_: final_cost(state),
     steps=STEPS,
     duration=STEPS * TICK,
     initial=lambda now, last, weights: now,

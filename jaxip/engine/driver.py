@@ -72,7 +72,8 @@ class Driver:
         # XLA would fold a large constant start, slowly, through all that follows.
         start, keeps = jax.lax.optimization_barrier(start), self.method.keeps_inequalities
         start = start._replace(barrier=settings.first_barrier)
-        model, iterate = begin(self.program, parameters, self.solver, usable(limits), start, keeps)
+        given = self.program, parameters, self.solver, usable(limits), start
+        model, iterate = begin(*given, keeps, self.real_time)
         zero, none = scalar(0, start.x), count(0)
         # A test is due early if Newton's steps can follow it.
         early = ~settings.smoothed & (self.may_polish and not self.hessian.learns)

@@ -22,6 +22,9 @@ SLACK_PUSH = 0.1
 FIRST_BARRIER = 0.1
 FIRST_DUAL = 1.0
 WARM_BARRIER = 1e-3  # Times the square of the error that the earlier solution has here.
+# In real time a few steps must do. So a cold start is nearer the end of the central path, a warm
+# one leaves more room for the active set to change, and the last tick's parameter fades.
+TICK_FIRST_BARRIER, TICK_WARM_BARRIER, TICK_FADING = 0.01, 0.03, 0.3
 ASIDES = 2 * placement.SIDES  # To each side, and then to each with the fixed variables too.
 
 
@@ -68,6 +71,7 @@ def begin(
     limits: Array,
     start: Start,
     keep_inequalities: bool,
+    real_time: bool,
 ) -> tuple[Model, Iterate]:
     """The scaled model, and the first iterate."""
     n = program.variables
@@ -83,14 +87,18 @@ def begin(
     rows = (survey.scales.rows * survey.rows)[program.equalities :]
     primal = join([x, placement.inside(rows, form.limits[:, n:], scalar(SLACK_PUSH, x))])
     duals = jnp.where(form.bounded, scalar(FIRST_DUAL, x), 0.0)
-    barrier = jnp.where(form.bounded, scalar(FIRST_BARRIER, x), 0.0)
-    gaps = distances(form, primal)
+    first = TICK_FIRST_BARRIER if real_time else FIRST_BARRIER
+    barrier, gaps = jnp.where(form.bounded, scalar(first, x), 0.0), distances(form, primal)
+    if real_time:  # A bound that the objective pulls toward starts with a dual that balances it.
+        slopes = form.scales.objective * form.scales.variables * survey.gradient
+        pulls = gap_change(jnp.pad(slopes, (0, program.inequalities)))
+        duals = jnp.where(form.bounded, jnp.fmax(barrier / gaps, pulls), 0.0)
     if start.barrier is not None:
         barrier = jnp.where(form.bounded, start.barrier * form.scales.objective, 0.0)
         duals = barrier / gaps
     iterate = Iterate(primal, gaps, jnp.zeros_like(ones), duals, barrier)
     if start.warm is not None:
-        resume = functools.partial(_resume, form, survey, start.warm, start.barrier)
+        resume = functools.partial(_resume, form, survey, start.warm, start.barrier, real_time)
         iterate = rarely(start.is_warm, resume, iterate)
     if kept is not None:
         form = form._replace(kept=kept, refuge=x)
@@ -159,7 +167,9 @@ def _survey(
     )
 
 
-def _resume(form: Form, survey: Survey, warm: Warm, given: Array | None) -> Iterate:
+def _resume(
+    form: Form, survey: Survey, warm: Warm, given: Array | None, real_time: bool
+) -> Iterate:
     """Centre the earlier solution at a barrier parameter that suits how far off it is here."""
     scales, x = form.scales, form.scaled_point(survey.x)
     n, equalities = x.size, x.size + survey.rows.size - form.free.size
@@ -170,10 +180,12 @@ def _resume(form: Form, survey: Survey, warm: Warm, given: Array | None) -> Iter
 
     rows = scales.rows * survey.rows
     primal = jnp.clip(join([x, rows[equalities:]]), *form.limits)
-    # A row that was active starts on its limit, so that the first step takes it there.
-    is_slack = jnp.arange(primal.size) >= n
-    held = is_slack[None, :] & (duals > distances(form, primal))
-    primal = jnp.where(held[0], form.limits[0], jnp.where(held[1], form.limits[1], primal))
+    # A row that was active starts on its limit, so that the first step takes it there. The duals of
+    # an unfinished tick do not tell which rows those are.
+    if not real_time:
+        is_slack = jnp.arange(primal.size) >= n
+        held = is_slack[None, :] & (duals > distances(form, primal))
+        primal = jnp.where(held[0], form.limits[0], jnp.where(held[1], form.limits[1], primal))
 
     forces = scales.objective * scales.variables * survey.forces - inward(duals)[:n]
     size = jnp.maximum(1.0, scales.objective * largest(scales.variables * survey.gradient))
@@ -181,8 +193,11 @@ def _resume(form: Form, survey: Survey, warm: Warm, given: Array | None) -> Iter
         largest(jnp.where(form.free[:n], forces, 0.0)) / size,
         largest(rows - jnp.pad(primal[n:], (equalities, 0))),
     )
-    barrier = jnp.minimum(WARM_BARRIER * error**2, FIRST_BARRIER)
-    barrier = jnp.maximum(jnp.maximum(barrier, warm.barrier * scales.objective), epsilon(x) ** 2)
+    barrier, earlier = jnp.minimum(WARM_BARRIER * error**2, FIRST_BARRIER), warm.barrier
+    if real_time:
+        barrier = jnp.minimum(TICK_WARM_BARRIER * error**2, TICK_FIRST_BARRIER)
+        earlier *= TICK_FADING
+    barrier = jnp.maximum(jnp.maximum(barrier, earlier * scales.objective), epsilon(x) ** 2)
     barrier = barrier if given is None else given * scales.objective
 
     # The smaller of each gap and dual rises until their product is the barrier parameter.

@@ -14,7 +14,7 @@ from jaxip.jaxutil.arrays import count, epsilon, flag, scalar, select, tiny
 from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.kkt import KKT, Curvature
 from jaxip.linalg.vectors import dot, norm
-from jaxip.methods.parts import barrier, merit, newton
+from jaxip.methods.parts import barrier, correctors, merit, newton
 from jaxip.methods.parts.flow_search import Search
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.methods.parts.merit import AugmentedLagrangian
@@ -88,7 +88,11 @@ class GradientFlow(Method):
         return iterate, state, newton.stabilised_plan(context, iterate)
 
     def step(self, context: Context, kkt: KKT, iterate: Iterate, state: State) -> Step:
-        direction = newton.direction(context, kkt, iterate)
+        parameters = iterate.barrier
+        if context.real_time:  # The problem moves on, so no later step makes up for a short one.
+            iterate, direction = correctors.corrected(context, kkt, iterate)
+        else:
+            direction = newton.direction(context, kkt, iterate)
         step, violation = direction.primal, norm(context.local.residual)
         curvature = dot(step, kkt.times(step))
         row_change = context.local.jacobian.times(step)
@@ -146,7 +150,7 @@ class GradientFlow(Method):
             watchdog,
         )
         return Step(
-            moved,
+            moved._replace(barrier=parameters) if context.real_time else moved,
             state,
             fraction,
             trial.evaluations + int(self.always_curve),
