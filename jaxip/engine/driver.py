@@ -38,6 +38,7 @@ from jaxip.status import Status
 BARRIER_SHARE = 1e-3  # Of the complementarity that `tol` allows.
 DEEPER, MOST_DEEPER = 0.01, 3  # Each failed test but the first lowers that so, this many times.
 MANY_ITERATIONS = 30
+REAL_TIME_SHIFT = 3e-3  # The first to try. A tick has no later steps that mend one far too large.
 
 
 class Instance(NamedTuple):
@@ -90,7 +91,7 @@ class Driver:
             restoration=restoration.Restoration.off(zero),
             method=self.method.init(iterate),
             secants=Secants.none(self.hessian, start.x),
-            shift_guess=ShiftGuess.none(zero),
+            shift_guess=ShiftGuess(zero + REAL_TIME_SHIFT * self.real_time, flag(False)),
             curvature=zero,
             barrier_unit=zero + 1,
             tentative=none,

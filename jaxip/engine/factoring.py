@@ -82,7 +82,7 @@ def factor(
     wanted = smooth & jnp.where(testing, not source.learns, plan.convexify & context.active)
     # Only to leave a saddle does a test need more than the shift that still counts as none.
     brief = (state.phase == Phase.POLISH) | (point.error > certificate.ACCEPTABLE * settings.tol)
-    most = jnp.where(testing & brief & ~context.restoring, 2, MAX_SHIFTS)
+    most = jnp.where(testing & brief & ~context.restoring, 1 if context.real_time else 2, MAX_SHIFTS)
     # In a narrow valley a needless shift stunts the step, so a long solve always tries without.
     likely = state.shift_guess.likely & ~(testing | context.struggling)
     kkt = System._make([*usual[:3], *parts]).convexify(guess, wanted & state.running, most, likely)
