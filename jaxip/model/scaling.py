@@ -19,6 +19,7 @@ OFFSET = 2.5e3  # A variable whose range is this much smaller than its value get
 PROBE = 0.1  # Of its value.
 SATURATED = 0.3  # Of the rise that the slope foretells.
 NO_MOVE = 16.0  # In units of rounding error.
+DWARFED = 1e-4
 WIDEST = 0.25  # No scale passes this power of the largest number.
 
 
@@ -37,11 +38,15 @@ def of_variables(x: Array, local: Linearization, model: Model, may_probe: Array)
     logs = jnp.log(jnp.where(works > 0, works, 1.0))
     typical = jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(works > 0, dtype=x.dtype), 1))
     by_objective = _ratio(jnp.where(objective > 0, objective, typical), slopes)
+    # A value that matters to the objective is believed, whatever the offsets of the others.
+    alone = _ratio(jnp.abs(local.objective), slopes)
+    by_objective = jnp.where((alone > 0) & (SMALL_VARIABLE * alone < size), alone, by_objective)
     reach = jnp.maximum(by_objective, _reach_by_rows(x, local, form))
     # At a start of zero, values are small by chance. Only a steep cost without a box tells a unit.
     reach = jnp.where((size == 0) & ((by_objective == 0) | jnp.isfinite(box)), 0.0, reach)
     reach = jnp.where(reach > 0, reach, jnp.where(size > 0, size, 1.0))
     unit = jnp.maximum(size, jnp.minimum(jnp.minimum(reach, box), 1.0))
+    unit = jnp.where((size < epsilon(x)) & _is_far_too_small(x, local, form), 1.0, unit)
     ranges = _ranges(x, local, model, may_probe)
     unit = jnp.where(ranges < size / OFFSET, ranges, unit)
     moderate = (unit >= SMALL_VARIABLE) & (unit <= LARGE_VARIABLE) & ~(ranges < size / OFFSET)
@@ -144,6 +149,14 @@ def _reach_by_rows(x: Array, local: Linearization, form: Form) -> Array:
     jacobian = local.jacobian.inner
     rows = jnp.maximum(jacobian.row_sizes(jnp.abs(x)), _row_values(local, form))
     return _ratio(1.0, jacobian.column_sizes(_ratio(1.0, rows)))
+
+
+def _is_far_too_small(x: Array, local: Linearization, form: Form) -> Array:
+    """Whether a row's violation dwarfs its terms. A start of 1e-30 then only stands for zero."""
+    terms = local.jacobian.inner.row_sizes(jnp.abs(x))
+    limits = jnp.pad(form.limits[:, x.size :], ((0, 0), (local.jacobian.equalities, 0)))
+    misses = jnp.abs(local.rows - jnp.clip(local.rows, *limits))
+    return jnp.any((terms > 0) & (terms < DWARFED * misses))
 
 
 def _unless_close(old: Array, new: Array) -> Array:

@@ -46,6 +46,17 @@ def test_tiny_variable_with_a_bound_at_zero(part, start, decade):
     np.testing.assert_allclose(solution.x, part, rtol=1e-6)
 
 
+def test_a_tiny_start_that_stands_for_zero_is_no_unit():
+    chain = Problem(
+        lambda x: -x[3],
+        eq=lambda x: jnp.array([x[0] + x[1] - 2, x[2] - x[0] * x[1], x[3] - x[2] * x[0]]),
+        bounds=(0, None),
+    )
+    solution = solve(chain, np.full(4, 1e-30))
+    assert solution.success and solution.stats.iterations < 30
+    close(solution.x, [4 / 3, 2 / 3, 8 / 9, 32 / 27])
+
+
 def balance(x, strength, total):
     h, o, a, u = x
     return jnp.stack([h * o - 1e-14, h * a - strength * u, a + u - total, h - a - o])
