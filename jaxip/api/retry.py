@@ -91,15 +91,19 @@ def retried(first: R, attempt: Attempt, settings: Settings) -> R:
 
 
 def _is_plainly_better(one: R, other: R, tol: np.ndarray) -> np.ndarray:
-    """It is a solution. Or it is feasible, and the other is far from that or clearly higher."""
+    """It is a solution. Or it is feasible, and the other is far from that or clearly higher.
+
+    A solution that is not regular, and lies far above a feasible point, is taken for a plateau.
+    """
     low, high = _objective(one), _objective(other)
     feasible = (one.residuals.feasibility <= FEASIBLE * tol) & np.isfinite(low)
+    compares = other.residuals.feasibility <= FEASIBLE * tol
     with np.errstate(all="ignore"):
-        lower = (high - low > CLEARLY * np.abs(high)) & (
-            other.residuals.feasibility <= FEASIBLE * tol
-        )
+        lower = compares & (high - low > CLEARLY * np.abs(high))
+        plateau = compares & ~one.regular & (low - high > np.maximum(np.abs(high), tol))
+    solved = (one.status <= Status.ACCEPTABLE) & ~plateau
     gains = feasible & (lower | (other.residuals.feasibility > INFEASIBLE * tol))
-    return (other.status > Status.ACCEPTABLE) & ((one.status <= Status.ACCEPTABLE) | gains)
+    return (other.status > Status.ACCEPTABLE) & (solved | gains)
 
 
 def _merged(earlier: R, later: R, wins: np.ndarray, number: int) -> R:

@@ -1,5 +1,6 @@
 """Other methods get a try where the default fails, however the solve is called."""
 
+import dataclasses
 import pickle
 import threading
 
@@ -11,6 +12,7 @@ import pytest
 import jaxip
 from jaxip import Status
 from jaxip.api import failures, retry
+from jaxip.engine.settings import Settings
 from jaxip.report import messages
 from tests.problems import close
 
@@ -64,6 +66,21 @@ def test_the_first_answer_stays_if_no_try_does_better():
     assert solution.message.startswith(alone.message) and "did no better" in solution.message
     assert np.array_equal(solution.x, alone.x)
     assert alone.stats.iterations < solution.stats.iterations <= 1000
+
+
+@pytest.mark.parametrize("regular", [True, False])
+def test_a_success_far_above_a_feasible_point_wins_only_if_it_is_regular(regular):
+    first, later = (
+        jax.tree.map(lambda leaf: np.asarray(leaf)[None], solve(HARD, max_iter=steps, **NAMED))
+        for steps in (CUT, 100)
+    )
+    changes = {"objective": 1e3 * first.objective, "regular": np.array([regular])}
+    later = dataclasses.replace(later, **changes)
+
+    def attempt(rows, steps, how):
+        return later if isinstance(how, jaxip.Curvilinear) else None
+
+    assert retry.retried(first, attempt, Settings(1e-8, 1e3, None)).success == regular
 
 
 @pytest.mark.parametrize("limit", [{"max_iter": 99}, {"max_time": 1.0}])
