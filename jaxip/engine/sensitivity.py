@@ -20,7 +20,6 @@ from jaxip.engine.outcome import Answer, Outcome
 from jaxip.jaxutil import reversal
 from jaxip.jaxutil.arrays import epsilon, in_full_precision, join, scalar, select
 from jaxip.jaxutil.loops import varying
-from jaxip.linalg.kkt import KKT
 from jaxip.methods.parts.iterate import Iterate, gap_change, inward
 from jaxip.model.derivatives import Mode
 from jaxip.model.hessians.base import Exact, Lagrangian
@@ -85,7 +84,7 @@ def tangent(
     """How one instance's answer moves with `tangents`. It does not if the solve failed."""
     solved = outcome.status <= Status.ACCEPTABLE
     leaves, structure = jax.tree.flatten(instance)
-    anchor = varying(_anchor(driver, *lax.stop_gradient((instance, outcome))))
+    anchor, unknowns = _anchor(driver, instance, outcome)
 
     def guard(tree: Any) -> Any:
         # Selecting, unlike multiplying by zero, stops a NaN in either direction.
@@ -95,13 +94,6 @@ def tangent(
         moved = jax.tree.unflatten(structure, [moving.get(i, a) for i, a in enumerate(leaves)])
         return _conditions(driver, moved, anchor, unknowns)
 
-    scales, answer = anchor.form.scales, outcome.answer
-    unknowns = join(
-        [
-            (answer.primal - anchor.form.origin) / anchor.form.units,
-            answer.multipliers * scales.objective / scales.rows,
-        ]
-    )
     point = unknowns, {i: leaves[i] for i in tangents}
     unknowns, moving = select(solved, point, lax.stop_gradient(point))
     tangents = guard(tangents)
@@ -129,20 +121,19 @@ def _choose_jvp(
     return jax.jvp
 
 
-def _anchor(driver: Driver, instance: Instance, outcome: Outcome) -> Anchor:
+def _anchor(driver: Driver, instance: Instance, outcome: Outcome) -> tuple[Anchor, Unknowns]:
     assert outcome.surroundings is not None
-    answer, (gaps, stiffness, scales) = outcome.answer, outcome.surroundings
-    form = Form.scaled(scales, driver.program.limits(instance.parameters))
+    answer, (gaps, stiffness, scales) = outcome.answer, lax.stop_gradient(outcome.surroundings)
+    form = Form.scaled(scales, driver.program.limits(lax.stop_gradient(instance.parameters)))
     active = jnp.isinf(stiffness)
     duals = jnp.where(active, 0.0, stiffness) * gaps
     multipliers = answer.multipliers * scales.objective / scales.rows
-    iterate = Iterate(
-        (answer.primal - form.origin) / form.units, gaps, multipliers, duals, 0 * duals
-    )
+    primal = (answer.primal - form.origin) / form.units
+    iterate = lax.stop_gradient(Iterate(primal, gaps, multipliers, duals, 0 * duals))
     # A fixed variable follows the limit that pushes on it.
     pushed_up = inward(answer.duals) > 0
     fixed = jnp.stack([pushed_up, ~pushed_up]) & ~form.free[None, :]
-    return Anchor(form, iterate, active | fixed, duals > 0)
+    return varying(Anchor(form, iterate, active | fixed, duals > 0)), join([primal, multipliers])
 
 
 def _conditions(
@@ -179,10 +170,10 @@ def _conditions(
     return join([stationarity, model.residual(primal, rows)]), answer
 
 
-def _factor(
-    driver: Driver, instance: Instance, anchor: Anchor, solved: Array, regular: Array
-) -> KKT:
-    """The KKT matrix. Only where it is singular or not a minimum's is it shifted."""
+def _solve(
+    driver: Driver, instance: Instance, anchor: Anchor, solved: Array, regular: Array, right: Array
+) -> Unknowns:
+    """With the KKT matrix. Only where that is singular or not a minimum's is it shifted."""
     model = Model(driver.program, instance.parameters, anchor.form, driver.solver_for_derivatives())
     base = anchor.iterate
     one = scalar(1, base.primal)
@@ -199,18 +190,7 @@ def _factor(
     softness = jnp.where(regular, no_rows, epsilon(one) ** SOFT_ROW)
     system = system._replace(row_diagonal=jnp.where(lost, DROPPED_ROW, softness))
     flat, metric = certificate.allowance(anchor.form, system)
-    return system._replace(metric=metric).convexify(flat, solved)
-
-
-def _solve(
-    driver: Driver,
-    instance: Instance,
-    anchor: Anchor,
-    solved: Array,
-    regular: Array,
-    right: Unknowns,
-) -> Unknowns:
-    kkt = _factor(driver, instance, anchor, solved, regular)
+    kkt = system._replace(metric=metric).convexify(flat, solved)
     top, bottom = jnp.split(right, [anchor.iterate.primal.size])
     primal, multipliers = kkt.solve(jnp.where(anchor.free, top, 0.0), bottom, accurately=True)
     return join([jnp.where(anchor.free, primal, top), multipliers])
