@@ -36,7 +36,8 @@ LARGE = 1e3  # Multipliers this many times the gradient may be growing without l
 RUNAWAY = 0.5  # Multipliers beyond this power of the rounding error have no limit.
 PROBE = 0.25  # A move relative to the variables' sizes, likewise.
 FAINT = 0.5  # A curvature beside a sum of squares, likewise.
-DROWNED = 1e-3  # Rounding x may excuse no more than this share of a sum of squares.
+SINGULAR = 2 / 3  # Likewise, the least objective beside |x|ᵀ|H||x| where H is singular.
+DROWNED = 1e-3  # Rounding x may change the objective by no more than this share.
 PROBES = 2
 
 
@@ -69,8 +70,10 @@ class Certificate(NamedTuple):
         return jnp.where(self.error <= tol, count(Status.SUCCESS), lesser)
 
 
-def certify(point: Point, active: ActiveSet, kkt: KKT, source: Hessian) -> Certificate:
-    """`kkt` has the active limits as equations, and the shift of `allowance` if it needs one."""
+def certify(
+    point: Point, active: ActiveSet, kkt: KKT, convex: Array, source: Hessian
+) -> Certificate:
+    """`kkt` has the active limits as equations. It is `convex` if `allowance` is shift enough."""
     local, iterate, acceptable = point.local, point.iterate, ACCEPTABLE * point.settings.tol
     rounding = Rounding.at(point, active, None if source.learns else kkt.system.hessian)
     dual, allowed = _dual_residual(point)
@@ -111,8 +114,7 @@ def certify(point: Point, active: ActiveSet, kkt: KKT, source: Hessian) -> Certi
     unseen = jnp.zeros_like(step.primal), flag(False), flag(True), count(0)
     lower, regular, complete, evaluations = rarely(loose <= acceptable, closer_look, unseen)
     loose = jnp.where((largest(lower) > 0) & (strict > acceptable), strict, loose)
-    minimum = (largest(lower) == 0) & (growth <= epsilon(d) ** -RUNAWAY)
-    minimum &= is_convex(point.form, kkt) | source.learns
+    minimum = convex & (largest(lower) == 0) & (growth <= epsilon(d) ** -RUNAWAY)
     claims = minimum & (not source.learns), minimum & regular
     return Certificate(strict, loose, first_order, *claims, complete, step, lower, evaluations)
 
@@ -158,25 +160,24 @@ def _distance(
     d, residual = map(point.model.variables, (step.primal, step.residual))
     moves = jnp.where(jnp.abs(d) > rounding.of_x, jnp.abs(d) / lengths, 0.0)
     moves = jnp.fmin(moves, jnp.abs(residual) / own.terms)
+    unit = 0.0 if is_fit else jnp.minimum(1.0, point.form.scales.objective)
     if not is_fit:  # At a singular minimum, the gain vanishes long before d.
-        unit = jnp.minimum(1.0, point.form.scales.objective)
         work = jnp.minimum(lengths * own.forces[: d.size], unit)
         moves = jnp.fmin(moves, jnp.sqrt(jnp.abs(residual * d) / work))
     gain, blur = jnp.abs(dot(residual, d)), select(value <= rounding.of_zero, 1.0, 1 / LOOSE)
     futile = (gain <= blur * rounding.of_zero + ROUNDING * eps * value) & ~faint
-    move = largest(jnp.where(faint, d / lengths, moves))
-    if is_fit:
-        # The share of the cost that the step gains counts too, unless the cost is heading for zero.
-        # A shift hides most of the gain along a narrow valley, so then the share's root counts.
-        counts = ~futile & (gain > point.uncertainty * point.form.scales.objective) & (gain < value)
-        share, shifted = jnp.where(counts, gain / value, 0.0), kkt.shift > 0
-        move = jnp.maximum(move, jnp.where(shifted, jnp.sqrt(share), share))
-        # Terms that cancel so far that rounding x matters may have hidden a parameter.
-        x = point.model.variables(point.iterate.primal + point.form.origin / point.form.units)
-        drowned = rounding.of_zero > LOOSE * jnp.where(shifted, eps, DROWNED) * value
-        drowned &= value > eps**FAINT * jnp.abs(dot(x, kkt.system.hessian.times(x)))
-        move, futile = jnp.maximum(move, drowned.astype(move.dtype)), futile & ~drowned
-    return step, move, futile
+    # The share of the objective that the step gains counts too, unless that is heading for zero.
+    doubt = point.uncertainty * point.form.scales.objective
+    share = jnp.where(~futile & (doubt < gain) & (gain < value), gain / value, 0.0)
+    # Where terms cancel, rounding may hide a valley: that of x, or of a Hessian that needs a shift.
+    x = point.model.variables(point.iterate.primal + point.form.origin / point.form.units)
+    most = jnp.where(kkt.shift > 0, (ROUNDING * eps**SINGULAR) ** 2, DROWNED)
+    blurred = rounding.of_zero > LOOSE * most * value
+    blurred &= value > eps**FAINT * jnp.abs(dot(x, kkt.system.hessian.times(x)))
+    blurred |= is_fit & (largest(own.curvatures) < eps * value)
+    error = jnp.where(value > doubt + eps * unit, jnp.where(blurred, 1.0, share), 0.0)
+    move = jnp.maximum(largest(jnp.where(faint, d / lengths, moves)), error)
+    return step, move, futile & (error < 1)
 
 
 def _dual_residual(point: Point) -> tuple[Array, Array]:
@@ -227,24 +228,15 @@ def _off_path(point: Point) -> tuple[Array, Array]:
 
 def allowance(form: Form, system: System) -> tuple[Array, Array]:
     """The shift with which the Hessian still counts as convex, and each unknown's share of it."""
-    n, flat = system.jacobian.variables, _flat(form, system.free)
+    n = system.jacobian.variables
+    least = jnp.min(jnp.where(system.free[:n], form.scales.variables, 1.0))
+    flat = FLAT * jnp.minimum(1.0, form.scales.objective * least**2)  # In the user's units too.
     holding = (~system.jacobian.on_rows(system.free[n:])).astype(flat.dtype)
     curvatures = system.hessian.column_sizes()
     entries = jnp.maximum(curvatures, system.jacobian.inner.column_sizes(holding))
     shares = jnp.where(entries > tiny(flat), jnp.minimum(FLAT * entries / flat, 1.0), 1.0)
     shares += HESSIAN_ROUNDING * epsilon(flat) * curvatures / flat
     return flat, jnp.pad(jnp.where(system.free[:n], shares, 0.0), (0, system.free.size - n))
-
-
-def is_convex(form: Form, kkt: KKT) -> Array:
-    return kkt.factors.inertia.convex & (kkt.shift <= _flat(form, kkt.system.free))
-
-
-def _flat(form: Form, free: Array) -> Array:
-    """No more than `FLAT` in the user's units either."""
-    units = form.scales.variables
-    least = jnp.min(jnp.where(free[: units.size], units, 1.0))
-    return FLAT * jnp.minimum(1.0, form.scales.objective * least**2)
 
 
 def _regularity(point: Point, active: ActiveSet, kkt: KKT, exact: bool) -> tuple[Array, Array]:

@@ -79,6 +79,7 @@ class Driver:
         # A test is due early if Newton's steps can follow it.
         early = ~settings.smoothed & (self.may_polish and not self.hessian.learns)
         target = jnp.where(early, monitor.near(settings.tol), settings.tol)
+        first_shift = REAL_TIME_SHIFT if self.real_time else 0.0
         return State(
             phase=jnp.where(rejection.status == NONE, count(Phase.OPTIMIZE), count(Phase.CLOSE)),
             status=rejection.status,
@@ -91,7 +92,7 @@ class Driver:
             restoration=restoration.Restoration.off(zero),
             method=self.method.init(iterate),
             secants=Secants.none(self.hessian, start.x),
-            shift_guess=ShiftGuess(zero + REAL_TIME_SHIFT * self.real_time, flag(False)),
+            shift_guess=ShiftGuess.none(zero)._replace(shift=zero + first_shift),
             curvature=zero,
             barrier_unit=zero + 1,
             tentative=none,
@@ -134,7 +135,8 @@ class Driver:
         iterate, carried, plan = self.method.prepare(context, state.iterate, state.method)
         tested = testing | context.stationary
         factored = factoring.factor(self.hessian, point, context, state, plan, tested)
-        test = functools.partial(certify, point, factored.active, factored.kkt, self.hessian)
+        given = point, factored.active, factored.kkt, factored.convex, self.hessian
+        test = functools.partial(certify, *given)
         certificate = rarely(testing & factored.smooth, test, Certificate.none(iterate))
         stationary = certificate.first_order <= ACCEPTABLE * point.settings.tol
         stationary, diverged = stationary | context.stationary, stopping.has_diverged(state, point)
@@ -281,29 +283,23 @@ class Driver:
 def _noting(trip: Trip, state: State, testing: Array) -> State:
     """With what was found at the point."""
     point, factored, certificate, tol = *trip[:3], trip.point.settings.tol
-    polishing, own, tests = (
-        state.phase == Phase.POLISH,
-        factored.active.yardsticks,
-        state.attempts.tests,
-    )
-    kept = (certificate.status(tol) != NONE) & (
-        ~polishing | factored.convex & (largest(certificate.lower) == 0)
-    )
-    here = Record.of(point, jnp.where(kept, certificate.error, jnp.inf))
-    watched = state.monitor.observe(here, point.error, testing, tol)
-    watched = select(polishing, state.monitor.keeping(here, tol), watched)
+    polishing, own = state.phase == Phase.POLISH, factored.active.yardsticks
+    acceptable, tests = certificate.status(tol) != NONE, state.attempts.tests
+    # A polished point counts only if it is an acceptable minimum, and its error sets no target.
+    counts = ~polishing | acceptable & factored.convex & (largest(certificate.lower) == 0)
+    here = Record.of(point, jnp.where(acceptable, certificate.error, jnp.inf))
+    watched = state.monitor.observe(here, jnp.where(polishing, jnp.inf, point.error), testing, tol)
     work = jnp.where(jnp.any(state.form.bounded, axis=0), own.lengths * own.forces, 1.0)
     unit = jnp.min(work, initial=1.0) * DEEPER ** jnp.minimum(tests, MOST_DEEPER).astype(tol.dtype)
-    first, optimizing = testing & ~polishing & factored.smooth, state.phase == Phase.OPTIMIZE
+    first = testing & ~polishing & factored.smooth
+    optimizing = factored.smooth & (state.phase == Phase.OPTIMIZE)
     guess = factored.kkt.next_guess(state.shift_guess)
     return state._replace(
         is_new=flag(False),
         secants=state.secants._replace(memory=trip.factored.memory),
-        monitor=select(point.finite & state.is_new, watched, state.monitor),
+        monitor=select(point.finite & state.is_new & counts, watched, state.monitor),
         attempts=state.attempts._replace(tests=tests + count(first)),
-        shift_guess=select(trip.tested, state.shift_guess, guess),
-        curvature=select(
-            factored.smooth & optimizing, largest(factored.curvatures), state.curvature
-        ),
+        shift_guess=select(trip.tested, state.shift_guess._replace(last=guess.last), guess),
+        curvature=select(optimizing, largest(factored.curvatures), state.curvature),
         barrier_unit=jnp.where(first, unit, state.barrier_unit),
     ).counting(factorizations=factored.kkt.factorizations, evaluations=certificate.evaluations)

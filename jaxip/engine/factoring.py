@@ -41,14 +41,11 @@ def factor(
     model, form, iterate, settings = point.model, point.form, state.iterate, point.settings
     plan = rarely(context.restoring, lambda: restoration.damp(context, iterate, plan), plan)
     multipliers = jnp.where(testing, iterate.multipliers, plan.multipliers)
-    exactly, weight = (
-        testing | state.monitor.has_levelled(point.objective),
-        context.objective_weight,
-    )
+    exactly, weight = testing | state.monitor.has_levelled(point), context.objective_weight
     lagrangian = Lagrangian(model, iterate.primal, weight, multipliers, form.free, exactly)
     hessian = source.operator(lagrangian, state.secants.memory)
     curvatures = hessian.row_sizes(sizes(lagrangian.x))
-    plateau = _on_plateau(context, largest(curvatures), state.curvature, testing)
+    plateau = _on_plateau(context, largest(curvatures), state.curvature)
     smooth = point.finite & all_finite(curvatures) & ~plateau
     memory = state.secants.memory
     if source.damped:
@@ -76,27 +73,26 @@ def factor(
     unknown = Yardsticks(ones, ones, curvatures, curvatures)
     none = ActiveSet(unknown, iterate.duals, iterate.gaps, jnp.zeros_like(form.bounded))
     active, guess, parts = rarely(
-        testing, for_test, (none, state.shift_guess.shift, (*usual[3:-1], ones))
+        testing, for_test, (none, state.shift_guess.shift, (*usual[3:-2], ones))
     )
     # An approximation's curvature says nothing of the problem's.
     wanted = smooth & jnp.where(testing, not source.learns, plan.convexify & context.active)
     # Only to leave a saddle does a test need more than the shift that still counts as none.
     brief = (state.phase == Phase.POLISH) | (point.error > certificate.ACCEPTABLE * settings.tol)
-    most = jnp.where(testing & brief & ~context.restoring, 1 if context.real_time else 2, MAX_SHIFTS)
+    most = jnp.where(
+        testing & brief & ~context.restoring, 1 if context.real_time else 2, MAX_SHIFTS
+    )
     # In a narrow valley a needless shift stunts the step, so a long solve always tries without.
     likely = state.shift_guess.likely & ~(testing | context.struggling)
-    kkt = System._make([*usual[:3], *parts]).convexify(guess, wanted & state.running, most, likely)
+    floor = newton.row_floor(state.shift_guess.last, multipliers)
+    kkt = System(*usual[:3], *parts, floor).convexify(guess, wanted & state.running, most, likely)
     convex = (kkt.factors.inertia.convex & (kkt.shift <= guess)) | source.learns
     return Factored(kkt, curvatures, smooth, plateau, memory, active, convex)
 
 
-def _on_plateau(context: Context, curvature: Array, earlier: Array, testing: Array) -> Array:
+def _on_plateau(context: Context, curvature: Array, earlier: Array) -> Array:
     local, least = context.local, scalar(tiny(curvature), curvature)
     if context.model.program.residuals:
         least = jnp.maximum(least, epsilon(least) ** NO_EFFECT * local.objective)
-        # However it got there, a fit is not solved where rounding hides every parameter's effect.
-        earlier = jnp.where(
-            testing & (curvature < epsilon(least) * local.objective), least, earlier
-        )
     vanished = jnp.maximum(curvature, largest(local.gradient)) < least
     return vanished & (local.objective != 0) & (earlier >= least)

@@ -16,11 +16,11 @@ NEAR = 0.32  # From this power of the rounding error on, Newton's method needs o
 TEST_AGAIN = 1e-3  # After a test that fails, the error must fall by this factor,
 TEST_PATIENCE = 5  # or stay as it is for this many iterations.
 ACCEPTABLE_PATIENCE = 12  # Iterations without halving the error.
-ASTRAY_PATIENCE = 100  # Likewise, while no point is acceptable. Each restart adds as many.
+PATIENCE = 100  # Likewise, while no point is acceptable.
 STALL_PATIENCE = 8  # Iterations in a row that move nothing.
 NO_MOVE = 4.0  # In units of rounding error.
 SURELY = 4.0  # Times the uncertainty of the objective.
-LITTLE_GAIN = 1e-3
+LITTLE_GAIN = 1e-3  # Relative to the objective or the violation.
 
 
 class Record(NamedTuple):
@@ -61,11 +61,12 @@ class Monitor(NamedTuple):
     best: Record
     target: Array
     """The error at which to test a point."""
-    first_target: Array
     lowest_error: Array
     last_objective: Array
+    mark: Array
+    """The best objective or violation, when that last gained more than a little."""
     idle: Array
-    """Iterations since the error last halved, or the best point improved in another way."""
+    """Iterations since the error last halved, or `mark` moved."""
     still: Array
     """Iterations in a row that moved nothing."""
     restarts: Array
@@ -74,10 +75,10 @@ class Monitor(NamedTuple):
     def at(cls, iterate: Iterate, scales: Scales, target: Array) -> "Monitor":
         worst, zero = scalar(jnp.inf, iterate.primal), count(0)
         none = Record(iterate, scales, worst, worst, worst, worst, worst)
-        return cls(none, target, target, worst, worst, zero, zero, zero)
+        return cls(none, target, worst, worst, worst, zero, zero, zero)
 
-    def restarted(self) -> "Monitor":
-        fresh = self.at(self.best.iterate, self.best.scales, self.first_target)
+    def restarted(self, tol: Array) -> "Monitor":
+        fresh = self.at(self.best.iterate, self.best.scales, near(tol))
         return fresh._replace(best=self.best, restarts=self.restarts + 1)
 
     def wants_test(self, point: Point) -> Array:
@@ -91,19 +92,17 @@ class Monitor(NamedTuple):
     def observe(self, new: Record, error: Array, tested: Array, tol: Array) -> "Monitor":
         descended = new.is_below(self.best, tol)
         better = descended | new.is_better(self.best, tol) & ~self.rules_out(new, tol)
-        advanced = descended | (better & ~self.is_acceptable) | (error < self.lowest_error / 2)
+        merit = jnp.where(new.infeasibility <= ACCEPTABLE * tol, new.objective, new.violation)
+        gained = (descended | better & ~self.is_acceptable) & ~_is_near(self.mark, merit)
+        advanced = gained | (error < self.lowest_error / 2)
         return self._replace(
             best=select(better, new, self.best),
             target=jnp.where(tested, jnp.minimum(self.target, TEST_AGAIN * error), self.target),
             lowest_error=jnp.where(advanced, error, self.lowest_error),
             last_objective=new.objective,
+            mark=jnp.where(gained, merit, self.mark),
             idle=count(jnp.where(advanced, 0, self.idle + 1)),
         )
-
-    def keeping(self, new: Record, tol: Array) -> "Monitor":
-        """Take note of a polished point, which is kept only if it is acceptable."""
-        better = jnp.isfinite(new.error) & new.is_better(self.best, tol)
-        return self._replace(best=select(better, new, self.best))
 
     def after_step(self, form: Form, before: Iterate, after: Iterate) -> "Monitor":
         change = jnp.abs(after.primal - before.primal)
@@ -111,9 +110,9 @@ class Monitor(NamedTuple):
         moving |= jnp.any(after.barrier < before.barrier / 2)
         return self._replace(still=count(jnp.where(moving, 0, self.still + 1)))
 
-    def has_levelled(self, objective: Array) -> Array:
+    def has_levelled(self, point: Point) -> Array:
         """Whether the last step did little for the objective."""
-        return jnp.abs(self.last_objective - objective) <= LITTLE_GAIN * jnp.abs(objective)
+        return _is_near(self.last_objective, point.objective)
 
     def rules_out(self, point: Record | Point, tol: Array) -> Array:
         """A restart is for a better point. What it finds higher up may be a mere plateau."""
@@ -125,17 +124,16 @@ class Monitor(NamedTuple):
 
     @property
     def has_ended(self) -> Array:
-        content = self.is_acceptable & (self.idle >= ACCEPTABLE_PATIENCE)
-        return content | (self.still >= STALL_PATIENCE)
+        patience = jnp.where(self.is_acceptable, ACCEPTABLE_PATIENCE, PATIENCE)
+        return (self.idle >= patience) | (self.still >= STALL_PATIENCE)
 
     def is_feasible(self, tol: Array) -> Array:
         return self.best.infeasibility <= ACCEPTABLE * tol
 
-    def is_astray(self, tol: Array) -> Array:
-        """Whether the solve has long wandered off. Until its first dead end, restoration helps."""
-        lost = self.idle >= ASTRAY_PATIENCE * (1 + self.restarts)
-        return lost & (self.is_feasible(tol) | (self.restarts > 0))
-
 
 def near(tol: Array) -> Array:
     return jnp.maximum(tol, epsilon(tol) ** NEAR)
+
+
+def _is_near(earlier: Array, value: Array) -> Array:
+    return jnp.abs(earlier - value) <= LITTLE_GAIN * jnp.abs(value)

@@ -123,7 +123,7 @@ def _restart(state: State, point: Point) -> State:
         iterate=Iterate(primal, gaps, jnp.zeros_like(last.multipliers), barrier / gaps, barrier),
         previous=last,
         is_new=flag(True),
-        monitor=state.monitor.restarted(),
+        monitor=state.monitor.restarted(tol),
         attempts=state.attempts._replace(tests=count(0), polishes=count(0)),
         estimate_multipliers=flag(True),
     )

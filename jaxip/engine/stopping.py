@@ -91,7 +91,7 @@ def decide(state: State, monitor: Monitor, trip: Trip, stepped: Array) -> tuple[
     infeasible &= factored.convex | (attempts.escapes < MAX_ESCAPES)
     stalled = stuck | (smooth & monitor.has_ended)
     dead_end = infeasible | (point.finite & ~smooth & at_start) | (stalled & ~monitor.is_acceptable)
-    restart = (dead_end & (monitor.restarts < MAX_RESTARTS)) | (stepped & monitor.is_astray(tol))
+    restart = dead_end & (monitor.restarts < MAX_RESTARTS) & ~exhausted
 
     return _first(
         (~certificate.complete, Action.END, Status.STALLED),
@@ -104,7 +104,7 @@ def decide(state: State, monitor: Monitor, trip: Trip, stepped: Array) -> tuple[
         (retreat & ~exhausted, Action.RETREAT, NONE),
         (polishing & settled, Action.CLOSE, Status.STALLED),
         (polishing, Action.RETURN, NONE),
-        (restart & ~exhausted, Action.RESTART, NONE),
+        (restart, Action.RESTART, NONE),
         (infeasible & ~monitor.is_feasible(tol), Action.END, Status.INFEASIBLE),
         (factored.plateau | stalled, Action.CLOSE, Status.STALLED),
         (~smooth, Action.CLOSE, Status.NON_FINITE),
@@ -138,10 +138,8 @@ def _first(*cases: tuple[Array, Action, Any]) -> tuple[Array, Array]:
 
 def setbacks(state: State, certificate: Certificate) -> Array:
     """Of the polish, with its last step."""
-    gained = (state.phase != Phase.POLISH) | (
-        certificate.error < POLISH_GAIN * state.attempts.error
-    )
-    return jnp.where(gained, 0, state.attempts.setbacks + 1)
+    gained = certificate.error < POLISH_GAIN * state.attempts.error
+    return jnp.where(gained | (state.phase != Phase.POLISH), 0, state.attempts.setbacks + 1)
 
 
 def _can_polish(state: State, trip: Trip, acceptable: Array) -> Array:

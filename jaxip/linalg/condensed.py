@@ -37,7 +37,7 @@ def factor(matrix: Saddle) -> Factors:
     variables, scale, hessian = matrix.variables, matrix.variable_scale, matrix.hessian
     top, bottom = jnp.split(matrix.diagonal, [variables])
     jacobian = DenseMatrix(matrix.row_scale[:, None] * matrix.jacobian.entries * scale[None, :])
-    weights = 1.0 / jnp.maximum(-bottom, epsilon(scale) ** ROW_FLOOR)
+    weights = 1.0 / jnp.maximum(-bottom, jnp.maximum(matrix.row_floor, epsilon(scale) ** ROW_FLOOR))
 
     def scaled(entries: Array) -> Array:
         return (matrix.hessian_weight * scale)[:, None] * entries * scale[None, :]

@@ -68,6 +68,8 @@ class System(NamedTuple):
     row_diagonal: Array
     metric: Any = 1.0
     """Each unknown's share of a shift."""
+    row_floor: Any = 0.0
+    """See `Saddle`."""
 
     def factor(self) -> "KKT":
         """Factor the matrix as it is."""
@@ -123,7 +125,7 @@ class System(NamedTuple):
             self.shifted(shift)[:n],
             self.row_diagonal + self.jacobian.on_rows(self.compliance(shift)),
             self.free[:n],
-        )
+        )._replace(row_floor=scalar(self.row_floor, shift))
         # The operators may hold functions, which no loop can carry.
         return Attempt(
             shift, matrix._replace(hessian=None, jacobian=None), self.solver.factor(matrix)
@@ -160,10 +162,12 @@ class ShiftGuess(NamedTuple):
 
     shift: Array
     likely: Array
+    last: Array
+    """The last shift that any factorisation needed, or infinity."""
 
     @classmethod
     def none(cls, like: Array) -> "ShiftGuess":
-        return cls(scalar(0, like), flag(False))
+        return cls(scalar(0, like), flag(False), scalar(jnp.inf, like))
 
 
 class Attempt(NamedTuple):
@@ -213,7 +217,8 @@ class KKT(NamedTuple):
     def next_guess(self, guess: ShiftGuess) -> ShiftGuess:
         """How the next `convexify` should begin. Only a failed attempt makes a shift likely."""
         lower = jnp.maximum(SHIFT_DECAY * self.shift, LEAST_SHIFT)
-        return ShiftGuess(jnp.where(self.shift > 0, lower, guess.shift), self.factorizations > 1)
+        shift, last = select(self.shift > 0, (lower, self.shift), (guess.shift, guess.last))
+        return ShiftGuess(shift, self.factorizations > 1, last)
 
     def times(self, vector: Array) -> Array:
         """The product with the shifted Hessian block."""

@@ -25,6 +25,8 @@ class Saddle(NamedTuple):
     variable_scale: Array
     row_scale: Array
     diagonal: Array
+    row_floor: Any = 0.0
+    """Without pivoting, a row's diagonal is factored as at least this large, and refined."""
 
     @classmethod
     def equilibrate(

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from bench.models import curves, workloads
 from jaxip import GradientFlow, LeastSquares, Problem, Status, covariance, solve, solve_batch
 from tests.problems import (
     BOWL,
@@ -67,6 +68,31 @@ def test_an_inflection_is_no_minimum(start, constant):
     close(solve(QUARTIC, start, np.array([constant, -4])).x, 3)
     flat = solve(QUARTIC, start, np.array([constant, 0]))
     assert flat.success and flat.second_order and abs(flat.x) < 1e-4
+
+
+@pytest.mark.parametrize("family", ["quadratics", "quintics", "peaks"])
+def test_a_fit_that_is_not_declared_as_one_has_no_false_success(family):
+    fits = curves.generate(family, total=500)
+    problem = Problem(lambda *a: jnp.sum(curves.misfit(fits.model, *a) ** 2) / 2)
+    found = solve_batch(problem, fits.starts, fits.times, fits.data, method=FLOW)
+    success = np.asarray(found.success)
+    assert success.mean() > 0.3 and fits.reached(found.x)[success].all()
+
+
+def test_a_singular_minimum_along_the_rows_is_reached_quickly():
+    hs49 = Problem(
+        lambda x: (x[0] - x[1]) ** 2 + (x[2] - 1) ** 2 + (x[3] - 1) ** 4 + (x[4] - 1) ** 6,
+        eq=lambda x: jnp.array([x[0] + x[1] + x[2] + 4 * x[3] - 7, x[2] + 5 * x[4] - 6]),
+    )
+    solution = solve(hs49, np.array([10, 7, 2, -3, 0.8]), method=FLOW)
+    assert solution.status == Status.SUCCESS and solution.stats.iterations < 100
+    close(solution.x, 1, 1e-4)
+
+
+def test_minima_that_are_not_isolated_are_certified():
+    with jax.numpy_rank_promotion("allow"):
+        trusses = solve_batch(*workloads.EVERYDAY["truss"]()[:3], in_axes=(None, 0))
+    assert (trusses.status == Status.SUCCESS).all()
 
 
 ATOMS = np.array([[2.0, 0, 2, 1, 1], [0, 2, 1, 1, 0]])

@@ -69,7 +69,9 @@ class Analysed(LinearSolver):
         hessian = matrix.hessian_weight * pick(matrix.hessian.values, self.lower)
         entries = join([matrix.jacobian.values, hessian])
         entries *= pick(matrix.scale, self.rows) * pick(matrix.scale, self.columns)
-        values = sum_into(self.places, join([entries, matrix.diagonal]), self.schedule.storage.size)
+        top, bottom = jnp.split(matrix.diagonal, [matrix.variables])
+        entries = join([entries, top, jnp.minimum(bottom, -matrix.row_floor)])
+        values = sum_into(self.places, entries, self.schedule.storage.size)
         power = LEAST_PIVOT if matrix.row_scale.size else LEAST_PIVOT_WITHOUT_ROWS
         inertia, data = self.schedule.factor(values, scalar(epsilon(values) ** power, values))
         return Factors(inertia, jnp.zeros_like(matrix.diagonal), data)

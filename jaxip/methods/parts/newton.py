@@ -16,6 +16,8 @@ RUNNING_OFF = 1e5  # Multipliers this many times the gradient may be unbounded.
 SOFTNESS = 1e-2  # The dual regularisation, as a share of the violation.
 FEW_ROWS = 60  # Beyond, even a regular Jacobian has singular values that fall like 1 / m².
 LARGE_MULTIPLIER = 100.0  # Regularisation fades beyond, so that multipliers can grow geometrically.
+SHARPNESS = 1e3  # The last shift, as a multiple of the blur that the next factorisation may have.
+MOST_FLOOR = 1e-4  # Beyond, refinement would be slow.
 GROWN_GAP, LEAST_PRODUCT = 1.5, 0.1  # A gap that grows so much keeps this share of its product.
 LEFT_OVER = 0.5  # Times `tol`.
 LARGEST_ESTIMATE = 1e3  # A larger estimate means nearly dependent constraints, and is discarded.
@@ -58,6 +60,16 @@ def softness(error: Array, multipliers: Array) -> Array:
     return (
         share * jnp.minimum(error, 1.0) / jnp.maximum(1.0, largest(multipliers) / LARGE_MULTIPLIER)
     )
+
+
+def row_floor(last_shift: Array, multipliers: Array) -> Array:
+    """The least diagonal `δ` with which to factor the constraints.
+
+    Eliminating them blurs the curvature by `ε / δ`, which calls for a shift of that size. So a
+    small shift raises `δ`, until the true curvature shows.
+    """
+    floor = jnp.minimum(SHARPNESS * epsilon(last_shift) / last_shift, MOST_FLOOR)
+    return softness(floor / SOFTNESS, multipliers)
 
 
 def direction(context: Context, kkt: KKT, iterate: Iterate, accurately: bool = False) -> Direction:
