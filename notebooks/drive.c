@@ -1,6 +1,7 @@
 /* Drive the car of car.py with its exported controller: cc drive.c tick.o -lm */
 #include <math.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "tick.h"
@@ -20,7 +21,8 @@ static void move(const double *from, const double *at, const double *control, do
 }
 
 int main(void) {
-  static _Alignas(64) char work[TICK_WORK_BYTES];
+  void *work = aligned_alloc(64, TICK_WORK_BYTES);
+  if (!work) return 1;
   double plan[TICK_IN0_SIZE], state[STATES], middle[STATES], control[TICK_OUT1_SIZE];
   memcpy(plan, tick_in0_example, sizeof plan);
   memcpy(state, tick_in1_example, sizeof state);
@@ -34,5 +36,6 @@ int main(void) {
     state[1] += 0.02 * gust;
     state[2] += 0.002 * gust;
   }
+  free(work);
   return 0;
 }
