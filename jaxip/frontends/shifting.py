@@ -34,8 +34,9 @@ def shift(solution: Solution, has_initial: bool, has_previous: bool) -> Solution
 
     def along_path(rows: Array) -> Array:
         # The first and the last row each leave some entries out, which are zero here.
-        moved = later.nodes(rows.at[-1].max(rows[-2])).at[-1].set(rows[-1])
-        return moved.at[0].min(rows[0]) if has_initial else moved
+        moved = later.nodes(jnp.append(rows[:-1], jnp.maximum(rows[-2:-1], rows[-1:]), 0))
+        first = jnp.minimum(moved[:1], rows[:1]) if has_initial else moved[:1]
+        return jnp.concatenate([first, moved[1:-1], rows[-1:]])
 
     def along_rates(rows: Array) -> Array:
         return later.steps(rows) if has_previous else later.steps(rows).at[0].set(0)

@@ -208,13 +208,13 @@ def trace(
         assert estimate is not None
         return estimate(x_skeleton.fill(flat.unflatten(x, x_shapes)), *args_skeleton.fill(leaves))
 
-    def convert(function: Callable[..., Array], *inputs: Array) -> Traced:
+    def convert(function: Callable[..., Array], *inputs: Array, has_pattern: bool = True) -> Traced:
         closed = closures.trace(function, *inputs, *arguments)
         size.check(closed)
         if isolation.has_checks(closed):
             problem._compiled[HAS_CHECKS] = True
         closed = isolation.isolated(closed)
-        closed = pinning.pin(closed) if inputs else closed  # Limits have no sparsity pattern.
+        closed = pinning.pin(closed) if has_pattern else closed
         closed = zeros.mark(without_repeats(closed), len(inputs))
         constants, positions = list(closed.consts), {}
         for position, constant in enumerate(constants):
@@ -240,11 +240,13 @@ def trace(
         return Placed(traced, columns, flat.side_by_side(added, len(columns)), *masks)
 
     functions = convert(objective, x), convert(rows, x)
-    of_limits, of_residuals = convert(all_limits), convert(residuals, x) if is_fit else None
+    of_limits = convert(all_limits, has_pattern=False)
+    of_residuals = convert(residuals, x) if is_fit else None
+    of_error = convert(integration_error, x, has_pattern=False) if estimate else None
     of_objective, of_rows = (_with_mode(f, [*arguments, *captured], x) for f in functions)
     # Terms are differentiated in both modes.
     terms = problem._terms() if of_objective.mode is of_rows.mode is Mode.BOTH else ()
-    placed, of_error = tuple(map(place, terms)), convert(integration_error, x) if estimate else None
+    placed = tuple(map(place, terms))
     return Program(
         of_objective, of_rows, of_limits, shapes, x.dtype, of_residuals, placed, of_error
     ), captured

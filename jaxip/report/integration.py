@@ -20,8 +20,10 @@ def is_inaccurate(status: Any, errors: Any) -> Any:
 
 
 def warn_if_inaccurate(status: Any, errors: Any) -> None:
-    status, errors = np.asarray(status), np.asarray(errors)
-    inaccurate = is_inaccurate(status, errors)
+    errors = np.asarray(errors)
+    if errors.sum() <= MOST_PER_STEP:  # As a rule, and quicker to tell.
+        return
+    inaccurate = is_inaccurate(np.asarray(status), errors)
     if not inaccurate.any():
         return
     plans = errors[inaccurate]
