@@ -38,7 +38,8 @@ def corrected(context: Context, kkt: KKT, iterate: Iterate) -> tuple[Iterate, ne
         return jnp.where(bounded, gap_change(direction.primal), 0), jnp.where(bounded, of_duals, 0)
 
     def candidate(parameters: Array) -> _Candidate:
-        direction = newton.direction(context, kkt, iterate._replace(barrier=parameters))
+        # No later step mends a rough solve's error, and a closed loop can amplify it.
+        direction = newton.direction(context, kkt, iterate._replace(barrier=parameters), True)
         pairs = zip((iterate.gaps, iterate.duals), changes(parameters, direction), strict=True)
         primal, dual = (longest_fraction(*pair, barrier.LEAST_KEEP) for pair in pairs)
         return _Candidate(parameters, direction, primal, dual)
