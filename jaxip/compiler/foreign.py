@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxip.compiler import encodings
+from jaxip.compiler import encodings, ir
 from jaxip.compiler.arrays import Arrays, Value
 from jaxip.compiler.graph import Node, Unsupported
 from jaxip.compiler.ir import BOOL, STOP
@@ -71,6 +71,15 @@ def call(
     else:
         node = arrays.node("call", BOOL, 1, args, callee)
     return _replies(arrays, node, list(map(encodings.blank, equation.outvars)))
+
+
+def refuse(program: ir.Program) -> None:
+    """For code that has no host: raise `Unsupported` if it leaves an operation to one."""
+    for each in ir.walk(program.body):
+        if isinstance(each, ir.Call) and each.callee != STOP:
+            error = Unsupported(each.callee.reason)
+            error.equations += each.callee.equations
+            raise error
 
 
 def should_stop(arrays: Arrays, equation: Equation) -> list[Value]:

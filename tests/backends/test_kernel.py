@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -134,3 +135,10 @@ def test_a_refusal_names_the_xla_path(function, reason):
 def test_a_time_limit_is_refused():
     with pytest.raises(ValueError, match="`max_time`"):
         sweep(SWEEP, "cuda-on-host", max_time=60)
+
+
+@pytest.mark.skipif(bool(shutil.which("nvidia-smi")), reason="There may be a card.")
+def test_make_gpu_fails_without_a_card():
+    root = Path(__file__).parents[2]
+    done = subprocess.run(["make", "gpu"], cwd=root, capture_output=True, text=True)
+    assert done.returncode and "No GPU" in done.stderr

@@ -56,7 +56,7 @@ def linked(module: Module) -> str:
     ]:
         for name in missing:
             if name not in defined:
-                _define_fmod(module) if name == "fmod" else _define(module, name)
+                _define(module, name)
                 defined[name] = module.parts[name].replace("define", "define internal", 1)
         module.parts.update(defined)
     # Under their own names, LLVM and PTX would take them for instructions.
@@ -65,6 +65,8 @@ def linked(module: Module) -> str:
 
 def _define(module: Module, name: str) -> None:
     """A float32 function computes in float64, unless it steps from one float to the next."""
+    if name == "fmod":
+        return _define_fmod(module)
     function, is_wide = Function(module), name in FUNCTIONS
     op, dtype = (name, FLOAT) if is_wide else (name.removesuffix("f"), np.dtype(np.float32))
     args = [Operand(f"%x{n}", dtype) for n in range(module.parts[name].count(",") + 1)]

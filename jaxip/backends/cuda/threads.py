@@ -18,8 +18,7 @@ from jaxip.backends.native.elementary import FLOAT
 from jaxip.backends.native.heat import Heat
 from jaxip.backends.native.instructions import Module, Operand
 from jaxip.backends.native.rendering import POINTERS, Renderer
-from jaxip.compiler import ir
-from jaxip.compiler.graph import Unsupported
+from jaxip.compiler import foreign, ir
 
 WARP = 32
 ADDRESS_BYTES = 8
@@ -75,12 +74,8 @@ class Thread(NamedTuple):
 
 def render(program: ir.Program, batched: Sequence[bool]) -> Thread:
     """`batched` flags the inputs that instances differ in. A call to the host is `Unsupported`."""
+    foreign.refuse(program)
     statements = list(ir.walk(program.body))
-    for call in statements:
-        if isinstance(call, ir.Call) and call.callee != ir.STOP:
-            error = Unsupported(call.callee.reason)
-            error.equations += call.callee.equations
-            raise error
     ports = {buffer: number for number, buffer in enumerate(program.inputs + program.outputs)}
     frame = Frame(1, True, set(), FLAG, ports, set(), {})
     buffers = {each.address.buffer for each in statements if isinstance(each, ir.Load | ir.Store)}

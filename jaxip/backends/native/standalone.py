@@ -10,8 +10,7 @@ from jaxip.backends.native import rendering, target
 from jaxip.backends.native.elementary import FLOAT
 from jaxip.backends.native.memory import ALIGNMENT
 from jaxip.backends.native.target import Target
-from jaxip.compiler import ir, operations
-from jaxip.compiler.graph import Unsupported
+from jaxip.compiler import foreign, ir, operations
 
 BASELINES = {"x86_64": "x86-64", "aarch64": "generic", "arm64": "generic"}
 # With AVX2. AVX-512 is left out: valgrind cannot run it, and neither can many processors.
@@ -86,11 +85,7 @@ def build(
     `inputs` and `outputs` say how many of the program's buffers each C array holds.
     It raises `Unsupported` if the program calls the host.
     """
-    for call in ir.walk(program.body):
-        if isinstance(call, ir.Call):
-            error = Unsupported(call.callee.reason)
-            error.equations += call.callee.equations
-            raise error
+    foreign.refuse(program)
     flat = _on_doubles(program, inputs, outputs)
     rendered = rendering.render(flat, processor, FLOAT, [False] * len(flat.inputs), False)
     work, ports = rendered.work + -rendered.work % ALIGNMENT, range(len(inputs) + len(outputs))
