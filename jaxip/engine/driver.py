@@ -292,7 +292,7 @@ def _noting(trip: Trip, state: State, testing: Array) -> State:
     work = jnp.where(jnp.any(state.form.bounded, axis=0), own.lengths * own.forces, 1.0)
     unit = jnp.min(work, initial=1.0) * DEEPER ** jnp.minimum(tests, MOST_DEEPER).astype(tol.dtype)
     first = testing & ~polishing & factored.smooth
-    optimizing = factored.smooth & (state.phase == Phase.OPTIMIZE)
+    sloping = factored.smooth & (state.phase == Phase.OPTIMIZE) & jnp.any(point.local.gradient != 0)
     guess = factored.kkt.next_guess(state.shift_guess)
     return state._replace(
         is_new=flag(False),
@@ -300,6 +300,6 @@ def _noting(trip: Trip, state: State, testing: Array) -> State:
         monitor=select(point.finite & state.is_new & counts, watched, state.monitor),
         attempts=state.attempts._replace(tests=tests + count(first)),
         shift_guess=select(trip.tested, state.shift_guess._replace(last=guess.last), guess),
-        curvature=select(optimizing, largest(factored.curvatures), state.curvature),
+        curvature=select(sloping, largest(factored.curvatures), state.curvature),
         barrier_unit=jnp.where(first, unit, state.barrier_unit),
     ).counting(factorizations=factored.kkt.factorizations, evaluations=certificate.evaluations)

@@ -18,7 +18,7 @@ from jaxip.methods.protocol import Context, Plan
 from jaxip.model.hessians.base import Hessian, Lagrangian
 
 LEAST_GIVE = 16.0  # In units of rounding error.
-NO_EFFECT = 0.75  # On a fit, as a power of the rounding error beside its sum of squares.
+NO_EFFECT, SUDDEN = 0.75, 0.5  # Powers of ε, beside the objective and the last curvature.
 
 
 class Factored(NamedTuple):
@@ -91,8 +91,10 @@ def factor(
 
 
 def _on_plateau(context: Context, curvature: Array, earlier: Array) -> Array:
-    local, least = context.local, scalar(tiny(curvature), curvature)
-    if context.model.program.residuals:
-        least = jnp.maximum(least, epsilon(least) ** NO_EFFECT * local.objective)
+    local, eps = context.local, epsilon(curvature)
+    least = eps**NO_EFFECT * jnp.abs(local.objective)
+    if not context.model.program.residuals:  # Toward a singular minimum they fade too, but slowly.
+        least = jnp.minimum(least, eps**SUDDEN * earlier)
+    least = jnp.maximum(least, tiny(least))
     vanished = jnp.maximum(curvature, largest(local.gradient)) < least
     return vanished & (local.objective != 0) & (earlier >= least)

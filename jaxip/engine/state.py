@@ -63,7 +63,7 @@ class State(NamedTuple):
     secants: Secants
     shift_guess: ShiftGuess
     curvature: Array
-    """The largest at the last point."""
+    """The largest at the last point where the objective had a slope."""
     barrier_unit: Array
     """Times `tol`, the least barrier parameter that the last test asked for."""
     tentative: Array

@@ -95,6 +95,20 @@ def test_minima_that_are_not_isolated_are_certified():
     assert (trusses.status == Status.SUCCESS).all()
 
 
+def test_a_step_to_where_the_slopes_are_merely_tiny_is_taken_back():
+    times = np.linspace(400, 500, 35)
+    data = 0.38 / (1 + ((times - 451.5) / 4) ** 2)
+
+    def cost(b):
+        return jnp.sum((b[0] / b[1] * jnp.exp(-(((times - b[2]) / b[1]) ** 2) / 2) - data) ** 2)
+
+    problem = Problem(cost)
+    for start in [1, 10, 475.0], [1, 10, 500.0], [1, 15, 485.0]:
+        solution = solve(problem, np.array(start), method=FLOW)
+        assert solution.success
+        close(solution.x[2], 451.5, 1e-3)
+
+
 ATOMS = np.array([[2.0, 0, 2, 1, 1], [0, 2, 1, 1, 0]])
 MIXTURE = Problem(
     lambda n, g: n @ (g + jnp.log(n / n.sum())),
