@@ -2,7 +2,8 @@
 
 Each means what IEEE 754 or two's complement says. An integer's divisor must be neither 0 nor −1,
 and a shift counts only if it is shorter than the type. `max` and `min` pass NaN on, and put −0
-below +0. A conversion to an integer saturates, and takes NaN to zero.
+below +0. A conversion to an integer saturates, and takes NaN to zero. `mul_add`,
+`mul_sub` and `sub_mul` are a b + c, a b − c and c − a b, rounded once if the processor can.
 """
 
 from collections.abc import Callable

@@ -11,6 +11,10 @@ CONTROLS = frozenset(["for", "if", "while"])
 BARRIERS = CONTROLS | {"call", "kernel", "update"}  # Nothing is fused across these.
 SILENT = frozenset(["cell", "counter", "output", "reply", "result"])  # Another node computes them.
 PLACED = CONTROLS | SILENT | {"any", "call"}  # These stay in their block.
+CONTRACTIONS = {
+    "add": ("mul_add", "mul_add"),
+    "sub": ("mul_sub", "sub_mul"),
+}  # By the product's side.
 
 
 class Step(NamedTuple):
@@ -44,6 +48,7 @@ def trips(node: Node) -> int:
 def plan(graph: Graph, outputs: Sequence[Node]) -> Plan:
     nodes = _live([*outputs, *graph.effects])
     _sink(nodes)
+    nodes = _contracted(nodes)
     members, cells = collections.defaultdict(list), collections.defaultdict(list)
     for node in nodes:
         if node.op in ("cell", "output"):
@@ -112,6 +117,23 @@ def _sink(nodes: Sequence[Node]) -> None:
         if node.op == "assemble":  # Its writes follow it, wherever they were made.
             for write in node.args:
                 write.block = node.block
+
+
+def _contracted(nodes: Sequence[Node]) -> list[Node]:
+    """Merge each product that only a sum reads into it, so that all back ends round alike."""
+    reads = collections.Counter([source(arg) for node in nodes for arg in node.args])
+    reads.update(source(use) for node in nodes if node.op in PLACED for use, _ in _outer_uses(node))
+    merged = set()
+    for node in nodes:
+        if node.op in CONTRACTIONS and node.dtype.kind == "f":
+            for side, product in enumerate(node.args):
+                beside = product.size == node.size and product.block is node.block
+                if product.op == "mul" and beside and reads[product] == 1:
+                    node.op = CONTRACTIONS[node.op][side]
+                    node.args = *product.args, node.args[1 - side]
+                    merged.add(product)
+                    break
+    return [node for node in nodes if node not in merged]
 
 
 def is_within(block: Any, outer: Block) -> bool:

@@ -33,6 +33,7 @@ PLAIN = {
 COLUMN = {"f": 0, "i": 1, "u": 2, "b": 2}
 INTRINSICS = {"abs": "fabs"} | {op: op for op in "ceil copysign floor fma rint sqrt trunc".split()}
 
+NEGATED = {"mul_add": None, "mul_sub": 2, "sub_mul": 0}  # Which operand of a b + c.
 AVX512_BYTES, RANGES, USUAL_ROUNDING = 64, {"min": 0b100, "max": 0b101}, 4
 
 
@@ -178,6 +179,9 @@ class Function:
         if op in PLAIN:
             name = self.emit(f"{PLAIN[op][COLUMN[kind.kind]]} {a}, {args[1].name}")
             return Operand(name, BOOL if op in ir.COMPARISONS else kind, width)
+        if op in NEGATED:
+            signed = [self.compute("neg", a) if n == NEGATED[op] else a for n, a in enumerate(args)]
+            return self.intrinsic("fmuladd", *signed)
         if op == "select":
             return Operand(self.emit(f"select {a}, {args[1]}, {args[2]}"), kind, width)
         if op == "neg" and kind.kind == "f":
