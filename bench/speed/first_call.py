@@ -21,6 +21,7 @@ from scipy import optimize  # noqa: E402
 
 import jaxip  # noqa: E402
 from bench.models import fields, libraries, workloads  # noqa: E402
+from bench.speed import figures  # noqa: E402
 
 RELEASE = "3b37abc"
 ROWS = {
@@ -73,7 +74,9 @@ def compare(rows, reuse):
                 (kept / row).write_text(str(in_new_process(released, row)[0]))
             then = float((kept / row).read_text())
             with tempfile.TemporaryDirectory() as cache:
-                empty, filled = (in_new_process(jobs.ROOT, row, cache)[0] for _ in range(2))
+                runs = [in_new_process(jobs.ROOT, row, cache) for _ in range(2)]
+            (empty, filled), waits = zip(*runs, strict=True)
+            figures.keep("first_call", row, empty=waits[0], warm=waits[1])
             print(
                 f"{row:15}{empty:5.1f} s against {then:5.1f} s: {empty / then:4.0%}; "
                 f"in a second process {filled:4.1f} s: {filled / then:4.0%}",

@@ -17,9 +17,11 @@ import jax  # noqa: E402
 from bench import timing  # noqa: E402
 from bench.models import workloads  # noqa: E402
 from bench.peers import from_jax, solvers  # noqa: E402
+from bench.speed import figures  # noqa: E402
 
 NAMES = [*solvers.NAMES[1:], *from_jax.BUILDERS]
 PATIENCE = 60  # Seconds for one peer on one row, with its compilation.
+AS_GOOD = 0.8  # The share of its objectives that must be no higher than Ipopt's.
 JAX_SAMPLE = 2**8  # Variables over all instances that a peer in JAX gets at once.
 
 
@@ -38,6 +40,8 @@ def measure(row, name):
     ipopt, theirs = solvers.rate("Ipopt", workload)
     good = timing.as_good(objectives, theirs)
     print(f"{row:12}{name:10}{ipopt / seconds:8.3f} x Ipopt, as good on {good:.0%}", flush=True)
+    if good >= AS_GOOD:
+        figures.keep("peers", f"{row}-{name}", work=row, peer=name, ratio=ipopt / seconds)
 
 
 def main():

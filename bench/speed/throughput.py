@@ -18,6 +18,7 @@ import jaxip  # noqa: E402
 from bench import timing  # noqa: E402
 from bench.models import workloads  # noqa: E402
 from bench.peers import solvers  # noqa: E402
+from bench.speed import figures  # noqa: E402
 
 SINGLES = {
     "single": lambda: workloads.hs71(256),
@@ -73,6 +74,9 @@ def compare(name, backend):
     for call, total in seconds.items():
         each = total / len(workload.parameters)
         print(f"  {call:24}{each * 1e6:9.1f} us {theirs / each:7.1f} x Ipopt", flush=True)
+    set_up = solvers.measure("Ipopt", workload.symbolic, workload.parameters[:1], 0).first
+    ours = next(iter(seconds.values())) / len(workload.parameters)
+    figures.keep("throughput", name, jaxip=ours, ipopt=theirs, set_up=set_up)
 
 
 def main():
