@@ -168,7 +168,7 @@ class Driver:
         if settings.smoothing is not None:
             floor = jnp.where(settings.smoothed, settings.smoothing * scale, floor)
         flags = flag(False), active, state.stats.iterations > MANY_ITERATIONS, self.real_time
-        return Context(*point[:2], scalar(0, scale), settings.tightest, floor, *flags)
+        return Context(point.model, point.local, scalar(0, scale), settings.tightest, floor, *flags)
 
     def _switch(self, point: Point, context: Context, state: State) -> tuple[Context, State]:
         """Enter or leave restoration, and begin afresh where that happened."""

@@ -197,7 +197,7 @@ def _resume(
     if real_time:
         barrier = jnp.minimum(TICK_WARM_BARRIER * error**2, TICK_FIRST_BARRIER)
         earlier *= TICK_FADING
-    barrier = jnp.maximum(jnp.maximum(barrier, earlier * scales.objective), epsilon(x) ** 2)
+    barrier = jnp.maximum(jnp.fmax(barrier, earlier * scales.objective), epsilon(x) ** 2)
     barrier = barrier if given is None else given * scales.objective
 
     # The smaller of each gap and dual rises until their product is the barrier parameter.

@@ -35,6 +35,12 @@ CAR = jaxip.OptimalControl(
     control_bounds=(np.array([-0.3, -3.0]), np.array([0.3, 2.0])),
     scheme="discrete",
 )
+SHARES = jaxip.Problem(
+    lambda x, p: jnp.sum(jnp.cosh(x - p[0] * np.arange(3.0))),
+    eq=lambda x, p: x[0] * p[1] + x[1] - 0.3,
+    ineq=lambda x, p: p[2] * x[1] ** 2 - 0.1,
+    bounds=(-1.0, 1.0),
+)
 
 
 @jax.jit
@@ -74,6 +80,18 @@ def test_the_loop_recovers_from_a_bad_state(misreading, max_iter):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((plans.x, plans.multipliers)))
     assert max_iter == 1 or plans.success[11:].all()
     np.testing.assert_allclose(costs[-20:].sum(), converged()[-20:].sum(), rtol=0.1)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("place", range(3))
+def test_a_tick_with_bad_data_keeps_the_plan(place, bad):
+    data, options = np.array([2.0, 0.5, 0.6]), {"max_iter": 50, "real_time": True}
+    last = jaxip.solve(SHARES, np.zeros(3), data, **options)
+    spoilt = jaxip.solve(SHARES, last, np.where(np.arange(3) == place, bad, data), **options)
+    assert last.success and spoilt.status == Status.NON_FINITE
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(spoilt.multipliers))
+    np.testing.assert_allclose(spoilt.x, last.x, atol=0.11 if np.isinf(bad) else 1e-6)
+    np.testing.assert_allclose(jaxip.solve(SHARES, spoilt, data, **options).x, last.x, atol=1e-6)
 
 
 def test_each_instance_of_a_batch_ends_at_its_last_iterate():
