@@ -167,8 +167,8 @@ class Driver:
         floor = settings.tol * BARRIER_SHARE * unit
         if settings.smoothing is not None:
             floor = jnp.where(settings.smoothed, settings.smoothing * scale, floor)
-        flags = flag(False), active, state.stats.iterations > MANY_ITERATIONS, self.real_time
-        return Context(point.model, point.local, scalar(0, scale), settings.tightest, floor, *flags)
+        given = point.model, point.local, scalar(0, scale), settings.tightest, floor, flag(False)
+        return Context(*given, active, state.stats.iterations > MANY_ITERATIONS, self.real_time)
 
     def _switch(self, point: Point, context: Context, state: State) -> tuple[Context, State]:
         """Enter or leave restoration, and begin afresh where that happened."""
