@@ -49,10 +49,11 @@ weigh:
   %sum = add i64 %idle, %waiting
   %together = icmp eq i64 %busy, 0
   %wasted = select i1 %together, i64 0, i64 %sum
-  %due = icmp sge i64 %wasted, $most_idle
+  %has_spare = icmp sge i64 %spare, 0
+  %most = select i1 %has_spare, i64 $most_idle, i64 $first_idle
+  %due = icmp sge i64 %wasted, %most
   br i1 %due, label %choose, label %trip
 choose:
-  %has_spare = icmp sge i64 %spare, 0
   br i1 %has_spare, label %mix, label %alone
 alone:
   br i1 %may_wait, label %wait, label %trip

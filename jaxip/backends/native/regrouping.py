@@ -18,7 +18,8 @@ BUSY = (
     128  # Where in the working memory a trip leaves its busy lanes, after the instances' numbers.
 )
 ALL_DONE = -1  # In their place.
-MOST_IDLE = 2.25  # Trips' worth of idle lanes before an exchange. With less, small models lose.
+# Trips' worth of idle lanes before an exchange. Until the first, a batch may be too even to gain.
+FIRST_IDLE, MOST_IDLE = 3.0, 1.25
 
 SETTLE = string.Template(resources.files(__package__).joinpath("regrouping.ll").read_text())
 WITHOUT = """
@@ -85,6 +86,7 @@ def text(cut: Stages, frame: Frame, row: int) -> str:
     return "".join(swaps) + SETTLE.substitute(
         all_done=ALL_DONE,
         every_lane=2**frame.width - 1,
+        first_idle=round(FIRST_IDLE * frame.width),
         most_idle=round(MOST_IDLE * frame.width),
         swaps="\n  ".join(calls),
         width=frame.width,
