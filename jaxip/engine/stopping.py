@@ -9,7 +9,7 @@ from jax import Array
 from jaxip.engine.active_set import touches
 from jaxip.engine.certificate import ACCEPTABLE, NONE, Certificate
 from jaxip.engine.factoring import Factored
-from jaxip.engine.monitor import Monitor
+from jaxip.engine.monitor import Monitor, Record
 from jaxip.engine.point import Point
 from jaxip.engine.state import Phase, State
 from jaxip.jaxutil.arrays import count, flag, select
@@ -23,7 +23,7 @@ MAX_RESTARTS = 2
 MAX_ESCAPES = 10  # Steps away from stationary points.
 MAX_RETREATS = 20  # Halvings in a row of a step that led to a NaN derivative.
 MAX_POLISHES = 3  # Of points that are not yet acceptable.
-MAX_SETBACKS = 3  # In a row. A wrong guess of the active set costs one.
+MAX_SETBACKS, MAX_DOWNHILL_SETBACKS = 3, 8  # In a row. A wrong guess of the active set costs one.
 POLISH_GAIN = 0.9  # At a singular solution Newton's method converges only linearly.
 UNBOUNDED_OBJECTIVE, DIVERGED_OBJECTIVE, DIVERGED_POINT = 1e20, 1e10, 1e15
 ROW_ROUNDING = 25.0  # Times a row's rounding error.
@@ -143,11 +143,11 @@ def setbacks(state: State, certificate: Certificate) -> Array:
 
 
 def _can_polish(state: State, trip: Trip, acceptable: Array) -> Array:
-    point, factored, certificate = trip[:3]
-    begins = (state.phase == Phase.OPTIMIZE) & (
-        acceptable | (state.attempts.polishes < MAX_POLISHES)
-    )
-    goes_on = (state.phase == Phase.POLISH) & (setbacks(state, certificate) < MAX_SETBACKS)
+    point, factored, certificate, attempts = *trip[:3], state.attempts
+    begins = (state.phase == Phase.OPTIMIZE) & (acceptable | (attempts.polishes < MAX_POLISHES))
+    lower = Record.of(point, certificate.error).is_below(state.monitor.best, point.settings.tol)
+    most = jnp.where(lower, MAX_DOWNHILL_SETBACKS, MAX_SETBACKS)
+    goes_on = (state.phase == Phase.POLISH) & (setbacks(state, certificate) < most)
     length = stride(*map(point.model.variables, (point.iterate.primal, certificate.step.primal)))
     sound = factored.convex & jnp.isfinite(certificate.error) & (length <= 1)
     return (begins | goes_on) & sound & ~point.settings.smoothed & trip.may_polish
