@@ -41,7 +41,8 @@ def main():
         ylim=(0, 1.01),
     )
     axes.legend(loc="lower right")
-    figure.savefig(jobs.ROOT / "docs/profile.png", dpi=100, metadata={"Software": None})
+    figure.savefig(path := jobs.CACHE / "profile.png", dpi=100)
+    print(path)
 
 
 if __name__ == "__main__":

@@ -65,7 +65,7 @@ def plot():
     axes.set(yscale="log", ylabel="Throughput on one core, times Ipopt's")
     axes.grid(axis="y", alpha=0.3)
     figure.legend(loc="outside right center")
-    figure.savefig(PLOT, dpi=100)
+    figure.savefig(PLOT, dpi=100, metadata={"Software": None})
 
 
 if __name__ == "__main__":
