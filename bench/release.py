@@ -23,8 +23,13 @@ COMMITS = FIRST, LAST = "79597f2", "3b37abc"
 PUBLIC_MODULES = {"plot", "problem", "solution", "status", "parts.protocol"}
 WITH_THE_TESTS = "tests", "docs", "notebooks", "README.md", "pyproject.toml"
 OF_THE_SOURCE = "test_install.py", "test_layout.py"
+# These hold a release's own manual against the names that it exported.
+OF_THE_MANUAL = ["tests/test_docs.py::test_the_api_page_has_every_public_name"]
+# It asserts that the Hessian's shift passes 1,000 just before restoration, which now begins sooner.
+JAM = "test_methods.py::test_restoration_does_not_inherit_the_shift_of_the_jam_before_it"
 # The second release added a line above the bar, which says that it is compiling.
-SUPERSEDED = {FIRST: ["tests/test_output.py::test_a_batch_shows_a_bar_and_keeps_histories"]}
+BAR = "test_output.py::test_a_batch_shows_a_bar_and_keeps_histories"
+SUPERSEDED = {FIRST: [f"tests/{JAM}", f"tests/{BAR}"], LAST: [f"tests/methods/{JAM}"]}
 
 
 @contextlib.contextmanager
@@ -95,7 +100,7 @@ def passes(commit, arguments):
             source = "" if path.name in OF_THE_SOURCE else path.read_text("utf-8")
             path.write_text(public_part(source, jaxip.__all__), "utf-8")
         environment = os.environ | {"PYTHONPATH": str(jobs.ROOT), "JAXIP_CACHE_DIR": ""}
-        left_out = [f"--deselect={name}" for name in SUPERSEDED.get(commit, ())]
+        left_out = [f"--deselect={name}" for name in OF_THE_MANUAL + SUPERSEDED[commit]]
         command = [sys.executable, "-m", "pytest", "-q", *left_out, *arguments]
         return subprocess.run(command, cwd=folder, env=environment).returncode == 0
 

@@ -251,7 +251,7 @@ class Solution:
         if not all(messages.has_value(field) for field in shown):
             return f"Solution(status={self.status}, objective={self.objective})"
         if np.ndim(self.status):
-            return f"Solution({self.message})"
+            return f"Solution({messages.tally(self.status)})"
         return (
             f"Solution({Status(int(self.status)).name}, objective={float(self.objective):.9g}, "
             f"iterations={int(self.stats.iterations)}, x={messages.abridge(self.x)})"

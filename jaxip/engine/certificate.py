@@ -55,14 +55,13 @@ class Certificate(NamedTuple):
     step: Newton
     lower: Array
     """A move that lowers the Lagrangian as no derivative foretold, or zero."""
-    evaluations: Array
 
     @classmethod
     def none(cls, iterate: Iterate) -> "Certificate":
         zeros, no = jnp.zeros_like(iterate.primal), flag(False)
         step = Newton(zeros, jnp.zeros_like(iterate.multipliers), zeros)
         worst = scalar(jnp.inf, zeros)
-        return cls(worst, worst, worst, no, no, flag(True), step, zeros, count(0))
+        return cls(worst, worst, worst, no, no, flag(True), step, zeros)
 
     def status(self, tol: Array) -> Array:
         """`SUCCESS`, `ACCEPTABLE` or `NONE`."""
@@ -104,19 +103,19 @@ def certify(
     first_order = jnp.maximum(rest, largest(jnp.where(explained, 0.0, dual / allowed)))
     loose = jnp.maximum(first_order, jnp.where(futile, CANCELLATION * epsilon(d), move))
 
-    def closer_look() -> tuple[Array, Array, Array, Array]:
+    def closer_look() -> tuple[Array, Array, Array]:
         excused, worst = largest(dual / allowed) > acceptable, first_largest(dual / allowed)
         direction = select(excused, worst.astype(d.dtype), select(largest(d) > 0, d, generic(d)))
         blur = dot(rounding.of_gradient, rounding.of_x) / (ULPS * epsilon(d))
         lower = _probe(point, kkt.system, direction, jnp.where(excused, 0.0, blur))
-        return lower, *_regularity(point, active, kkt, isinstance(source, Exact)), count(PROBES)
+        return lower, *_regularity(point, active, kkt, isinstance(source, Exact))
 
-    unseen = jnp.zeros_like(step.primal), flag(False), flag(True), count(0)
-    lower, regular, complete, evaluations = rarely(loose <= acceptable, closer_look, unseen)
+    unseen = jnp.zeros_like(step.primal), flag(False), flag(True)
+    lower, regular, complete = rarely(loose <= acceptable, closer_look, unseen)
     loose = jnp.where((largest(lower) > 0) & (strict > acceptable), strict, loose)
     minimum = convex & (largest(lower) == 0) & (growth <= epsilon(d) ** -RUNAWAY)
     claims = minimum & (not source.learns), minimum & regular
-    return Certificate(strict, loose, first_order, *claims, complete, step, lower, evaluations)
+    return Certificate(strict, loose, first_order, *claims, complete, step, lower)
 
 
 class Rounding(NamedTuple):

@@ -302,4 +302,4 @@ def _noting(trip: Trip, state: State, testing: Array) -> State:
         shift_guess=select(trip.tested, state.shift_guess._replace(last=guess.last), guess),
         curvature=select(sloping, largest(factored.curvatures), state.curvature),
         barrier_unit=jnp.where(first, unit, state.barrier_unit),
-    ).counting(factorizations=factored.kkt.factorizations, evaluations=certificate.evaluations)
+    ).counting(factorizations=factored.kkt.factorizations)

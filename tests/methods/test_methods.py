@@ -90,6 +90,7 @@ def test_exact_penalty_takes_full_steps_on_the_maratos_example_without_second_de
     solution = solve(problem, start, method=jaxip.ExactPenalty(), history=True, max_iter=60)
     close(solution.x, [1, 0])
     close(solution.history.step_fraction[1 : solution.stats.iterations + 1], 1)
+    assert solution.stats.evaluations == solution.stats.iterations + 1
 
 
 @calls_python

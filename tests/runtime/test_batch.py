@@ -65,8 +65,8 @@ def test_slow_instances_among_quick_ones_get_their_own_answers(share):
     centres = rng.random(hard.size)
     starts = centres + np.where(hard, 30.0, 0.1)
     batch = solve_batch(HYPERBOLA, starts, centres)
-    backtracks = batch.stats.evaluations - batch.stats.iterations
-    assert batch.success.all() and backtracks[hard].min() > backtracks[~hard].max()
+    stats = batch.stats
+    assert batch.success.all() and ((stats.evaluations > stats.iterations + 1) == hard).all()
     close(batch.x, centres)
 
 
@@ -81,9 +81,8 @@ def test_one_bad_instance_leaves_the_rest_alone():
     ]
     close(batch.x[:2], [0, 0.5])
     assert np.isfinite(batch.x).all()
-    assert repr(batch) == (
-        "Solution(4 instances: 2 SUCCESS, 1 INFEASIBLE, 1 NON_FINITE; 1 had a second try)"
-    )
+    assert repr(batch) == "Solution(4 instances: 2 SUCCESS, 1 INFEASIBLE, 1 NON_FINITE)"
+    assert batch.message.endswith("1 NON_FINITE; 1 had a second try")
 
 
 def test_an_empty_batch():
