@@ -14,7 +14,7 @@ from jaxip.compiler.ir import BOOL, COMPARISONS
 SAFE_POWER = 100  # Of two. It and its reciprocal are normal floats in any precision.
 MASKS = frozenset(["convert", "read"])
 NEVER_NEGATIVE = frozenset(["abs", "exp"])
-KEEPING_SIGN = frozenset("add convert div max_unsigned min mul select sqrt".split())
+KEEPING_SIGN = frozenset("add convert div max_unsigned min min_signless mul select sqrt".split())
 MONOTONE: dict[str, Callable[[int, int], int]] = {
     "add": operator.add,
     "max": max,
@@ -68,7 +68,7 @@ class Algebra(Graph):
             node.unsigned = (
                 op in NEVER_NEGATIVE
                 or (a.unsigned and b.unsigned and op in KEEPING_SIGN)
-                or (op == "max" and (a.unsigned or b.unsigned))
+                or (op in ("max", "max_signless") and (a.unsigned or b.unsigned))
                 or (op == "mul" and a is b)
             )
         elif dtype.kind != "b":
@@ -136,10 +136,18 @@ class Algebra(Graph):
             return a
         if a.unsigned and b.unsigned and b.op != "literal":
             return self._make("max_unsigned", a.dtype, (a, b))
-        return self._by_span(a, b, b, a)
+        return self._by_span(a, b, b, a) or self._signless("max", a, b)
 
     def _min(self, a: Node, b: Node) -> Node | None:
-        return a if a is b or _is(b, np.inf) else self._by_span(a, b, a, b)
+        if a is b or _is(b, np.inf):
+            return a
+        return self._by_span(a, b, a, b) or self._signless("min", a, b)
+
+    def _signless(self, op: str, a: Node, b: Node) -> Node | None:
+        """The cheaper form, which of two zeros may give its second operand."""
+        if not self.sparse or a.dtype.kind != "f" or b.op == "literal":
+            return None
+        return self._make(f"{op}_signless", a.dtype, (b, a) if a.unsigned else (a, b))
 
     def _by_span(self, a: Node, b: Node, if_below: Node, if_above: Node) -> Node | None:
         left, right = _span(a), _span(b)

@@ -31,7 +31,9 @@ class Frame(NamedTuple):
     def held(self, buffer: ir.Buffer) -> np.dtype:
         if buffer.dtype != BOOL:
             return buffer.dtype
-        return self.flag if buffer.space in (Space.WORK, Space.PRIVATE) else BYTE
+        if buffer.space not in (Space.WORK, Space.PRIVATE):
+            return BYTE
+        return self.flag if buffer.size > 1 or self.is_wide(buffer) else BOOL
 
     def is_wide(self, buffer: ir.Buffer) -> bool:
         """Whether each entry has room for every lane."""
@@ -155,7 +157,7 @@ class Accessor(Function):
     def _read(self, buffer: ir.Buffer, pointer: str, width: int = 1) -> Operand:
         held = self.frame.held(buffer)
         name = self.emit(f"load {type_of(held, width)}, ptr {pointer}, align {held.itemsize}")
-        if buffer.dtype != BOOL:
+        if buffer.dtype == held:
             return Operand(name, held, width)
         op = "ne" if held == BYTE else "lt"
         return self.compute(op, Operand(name, held, width), literal(0, held))
@@ -169,7 +171,7 @@ class Accessor(Function):
             old = self._read(buffer, pointer, value.width)
             value = self.compute(combine, old, value) if combine else value
             value = self.compute("select", flag, value, old) if flag else value
-        if buffer.dtype == BOOL:
+        if buffer.dtype != held:
             value = self.cast("zext" if held == BYTE else "sext", value, held)
         # LLVM would turn a selection into a masked store, which is slow on some processors.
         how = "store volatile" if value.width > 1 and (flag or selected) else "store"

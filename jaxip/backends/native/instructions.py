@@ -33,6 +33,7 @@ PLAIN = {
 COLUMN = {"f": 0, "i": 1, "u": 2, "b": 2}
 INTRINSICS = {"abs": "fabs"} | {op: op for op in "ceil copysign floor fma rint sqrt trunc".split()}
 
+EXTREMES = frozenset("max max_signless max_unsigned min min_signless".split())
 NEGATED = {"mul_add": None, "mul_sub": 2, "sub_mul": 0}  # Which operand of a b + c.
 AVX512_BYTES, RANGES, USUAL_ROUNDING = 64, {"min": 0b100, "max": 0b101}, 4
 
@@ -192,7 +193,7 @@ class Function:
             return self.compute("xor", a, literal(-1, kind))
         if op in INTRINSICS:
             return self.intrinsic(INTRINSICS[op], *args)
-        if op in ("max", "max_unsigned", "min"):
+        if op in EXTREMES:
             return self._extreme(op, *args)
         if op == "bitcast":
             return self.cast(op, a, dtype)
@@ -202,7 +203,7 @@ class Function:
         return self._elementary(op, args) if op in elementary.FUNCTIONS else self._of_libm(op, args)
 
     def _extreme(self, op: str, a: Operand, b: Operand) -> Operand:
-        compute, name = self.compute, op.removesuffix("_unsigned")
+        compute, name = self.compute, op.partition("_")[0]
         if a.dtype.kind != "f":
             return self.intrinsic(("s" if a.dtype.kind == "i" else "u") + name, a, b)
         if not self.module.is_x86:
@@ -228,6 +229,8 @@ class Function:
             return pick(b, a)
         if self.module.has_avx512 and a.width * a.dtype.itemsize == AVX512_BYTES:
             return self._range(name, a, b)
+        if op.endswith("_signless"):
+            return compute("select", compute("ne", a, a), a, pick(a, b))
         # Both orders agree but for those cases. `or` keeps a NaN and −0, and `and` keeps +0.
         bits = np.dtype(f"i{a.dtype.itemsize}")
         one, other = (self.cast("bitcast", pick(*pair), bits) for pair in ((a, b), (b, a)))

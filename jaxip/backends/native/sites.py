@@ -11,7 +11,7 @@ import numpy as np
 from jaxip.backends.native.access import Frame
 from jaxip.compiler import ir
 from jaxip.compiler.foreign import Callee, calls_user
-from jaxip.compiler.ir import BOOL, INDEX
+from jaxip.compiler.ir import INDEX
 from jaxip.jaxutil.host import spare_device
 
 
@@ -46,7 +46,7 @@ class Site(NamedTuple):
         def place(buffer: ir.Buffer) -> Place:
             lanes = frame.width if frame.is_wide(buffer) else 1
             held = frame.held(buffer)
-            return Place(frame.offsets[buffer], held, buffer.size, lanes, buffer.dtype == BOOL)
+            return Place(frame.offsets[buffer], held, buffer.size, lanes, buffer.dtype != held)
 
         operands, results = ([*map(place, side)] for side in (call.operands, call.results))
         lanes = max((each.lanes for each in operands), default=1)
