@@ -30,6 +30,7 @@ CURVATURE_GAIN = 1.0  # What negative curvature must promise, as a multiple of t
 LEAST_RADIUS = 1e-4
 VISIBLE = 1e4  # From a saddle, go far enough to gain this many times the rounding error.
 SHORT_STEP = 0.1  # Of what the bounds allow. After less, multipliers are estimated (section 3.3).
+MANY_UNKNOWNS = 1000  # Among their bounds, some few cut most steps short.
 
 
 class State(NamedTuple):
@@ -89,7 +90,8 @@ class GradientFlow(Method):
 
     def step(self, context: Context, kkt: KKT, iterate: Iterate, state: State) -> Step:
         parameters = iterate.barrier
-        if context.real_time:  # The problem moves on, so no later step makes up for a short one.
+        # In real time the problem moves on, so no later step makes up for a short one.
+        if context.real_time or iterate.primal.size >= MANY_UNKNOWNS:
             iterate, direction = correctors.corrected(context, kkt, iterate)
         else:
             direction = newton.direction(context, kkt, iterate)
@@ -150,7 +152,7 @@ class GradientFlow(Method):
             watchdog,
         )
         return Step(
-            moved._replace(barrier=parameters) if context.real_time else moved,
+            moved._replace(barrier=parameters),
             state,
             fraction,
             trial.evaluations + int(self.always_curve),

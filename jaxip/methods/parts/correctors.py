@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.jaxutil.arrays import select
+from jaxip.jaxutil.arrays import flag, scalar, select
 from jaxip.jaxutil.loops import repeat
 from jaxip.linalg.kkt import KKT
 from jaxip.methods.parts import barrier, newton
@@ -25,39 +25,38 @@ LEAST_PRODUCT = 0.1  # As a share of the barrier parameter.
 class _Candidate(NamedTuple):
     barrier: Array
     direction: newton.Direction
-    primal_fraction: Array
-    dual_fraction: Array
+    lengths: Array
+    """The sum of the primal and the dual fraction that the bounds allow."""
 
 
 def corrected(context: Context, kkt: KKT, iterate: Iterate) -> tuple[Iterate, newton.Direction]:
     """The iterate with the raised parameters, and Newton's step for those."""
-    bounded = context.model.form.bounded
+    bounded, may_correct = context.model.form.bounded, context.active & ~context.stationary
 
-    def changes(parameters: Array, direction: newton.Direction) -> tuple[Array, Array]:
-        of_duals = iterate._replace(barrier=parameters).dual_step(direction.primal)
-        return jnp.where(bounded, gap_change(direction.primal), 0), jnp.where(bounded, of_duals, 0)
+    def attempt(carry: tuple[_Candidate, Array, Array]) -> tuple[_Candidate, Array, Array]:
+        best, parameters, _ = carry
+        centred = iterate._replace(barrier=parameters)
+        # No later step of a tick mends a rough solve's error, and a closed loop can amplify it.
+        direction = newton.direction(context, kkt, centred, context.real_time)
+        of_gaps = jnp.where(bounded, gap_change(direction.primal), 0)
+        of_duals = jnp.where(bounded, centred.dual_step(direction.primal), 0)
+        primal = longest_fraction(iterate.gaps, of_gaps, barrier.LEAST_KEEP)
+        dual = longest_fraction(iterate.duals, of_duals, barrier.LEAST_KEEP)
+        is_best = (best.lengths < 0) | (primal + dual > best.lengths)
+        again = may_correct & is_best & (jnp.minimum(primal, dual) < LONG_ENOUGH)
+        best = select(is_best, _Candidate(parameters, direction, primal + dual), best)
 
-    def candidate(parameters: Array) -> _Candidate:
-        # No later step mends a rough solve's error, and a closed loop can amplify it.
-        direction = newton.direction(context, kkt, iterate._replace(barrier=parameters), True)
-        pairs = zip((iterate.gaps, iterate.duals), changes(parameters, direction), strict=True)
-        primal, dual = (longest_fraction(*pair, barrier.LEAST_KEEP) for pair in pairs)
-        return _Candidate(parameters, direction, primal, dual)
-
-    def improved(carry: tuple[_Candidate, Array]) -> tuple[_Candidate, Array]:
-        old = carry[0]
-        of_gaps, of_duals = changes(old.barrier, old.direction)
-        primal, dual = (jnp.minimum(1, GROWTH * fraction + GAIN) for fraction in old[2:])
+        primal, dual = (jnp.minimum(1, GROWTH * fraction + GAIN) for fraction in (primal, dual))
         products = (iterate.gaps + primal * of_gaps) * (iterate.duals + dual * of_duals)
         lacking = jnp.maximum(LEAST_PRODUCT * iterate.barrier - products, 0)
-        new = candidate(old.barrier + jnp.where(bounded, lacking, 0))
-        is_longer = sum(new[2:]) > sum(old[2:])
-        return select(is_longer, new, old), is_longer & is_short(new)
+        return best, parameters + jnp.where(bounded, lacking, 0), again
 
-    def is_short(step: _Candidate) -> Array:
-        return jnp.minimum(step.primal_fraction, step.dual_fraction) < LONG_ENOUGH
-
-    plain = candidate(iterate.barrier)
-    first = plain, context.active & ~context.stationary & is_short(plain)
-    best, _ = repeat(lambda carry: carry[1], improved, first, MOST_CORRECTORS)
+    # The plain step is the loop's first trip, so that it compiles only once.
+    still = newton.Direction(*map(jnp.zeros_like, (iterate.primal, iterate.multipliers)))
+    first = (
+        _Candidate(iterate.barrier, still, scalar(-1, still.primal)),
+        iterate.barrier,
+        flag(True),
+    )
+    best = repeat(lambda carry: carry[2], attempt, first, 1 + MOST_CORRECTORS)[0]
     return iterate._replace(barrier=best.barrier), best.direction
