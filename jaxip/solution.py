@@ -3,6 +3,8 @@
 import collections
 import dataclasses
 import math
+import operator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -131,7 +133,6 @@ class Notes(NamedTuple):
         return cls(**numbers, units=rest[..., :variables], misses=rest[..., variables:])
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution:
     """The result of a solve. It is a pytree, and a batch has a leading axis on every leaf.
@@ -258,6 +259,23 @@ class Solution:
         )
 
 
+FIELDS = tuple(field.name for field in dataclasses.fields(Solution))
+_KEYS, _children = tuple(map(jax.tree_util.GetAttrKey, FIELDS)), operator.attrgetter(*FIELDS)
+
+
+def _unflatten(_: Any, children: Iterable[Any]) -> Solution:
+    """A frozen dataclass's own `__init__` would take a twentieth of a small jitted solve."""
+    solution = object.__new__(Solution)
+    solution.__dict__.update(zip(FIELDS, children))  # noqa: B905
+    return solution
+
+
+jax.tree_util.register_pytree_with_keys(
+    Solution,
+    lambda solution: (tuple(zip(_KEYS, _children(solution), strict=True)), ()),
+    _unflatten,
+    lambda solution: (_children(solution), ()),
+)
 # These names are written into programs that `jax.export` serialises, so they must not change.
 jax.export.register_pytree_node_serialization(
     Solution,
