@@ -12,8 +12,9 @@ from jaxip.compiler import carries, encodings, indexing, reductions
 from jaxip.compiler.arrays import FEW_VALUES, Array, Arrays, Value, is_known
 from jaxip.compiler.foreign import calls_user
 from jaxip.compiler.graph import Block, Cell, Control, Kind, Node
-from jaxip.compiler.ir import BOOL, INDEX
+from jaxip.compiler.ir import BOOL, INDEX, RARELY
 from jaxip.jaxutil import branches
+from jaxip.jaxutil.branches import Use
 from jaxip.jaxutil.primitives import Equation, carry_span, inner_equations
 from jaxip.jaxutil.recurrences import is_marked
 
@@ -23,6 +24,7 @@ MOST_STEPS = 64  # Of a scan that is unrolled, however little each computes.
 MOST_MASKED_STEPS = 32  # Masks among its inputs spare most of the work, if they are constants.
 LIGHT_BRANCH = 200  # Entries. A `cond` that computes no more runs all its branches.
 EXPANSION = 200  # Operations for each entry of a random draw, a special function or the like.
+SHARES = {Use.RARE: RARELY, Use.OCCASIONAL: 1 / 4}  # Of the times that a branch is reached.
 INDEXING = frozenset("dynamic_slice dynamic_update_slice gather scatter scatter-add".split())
 UNREPEATABLE = INDEXING - {"gather", "scatter-add"} | {"branch"}
 
@@ -59,15 +61,16 @@ def only_if(
     flag: Value,
     compute: Callable[[], list[Value]],
     otherwise: Sequence[Value],
-    kind: Kind = Kind.RARE,
+    use: Use = Use.RARE,
 ) -> list[Value]:
     """`compute()` if the flag is raised, and else `otherwise`."""
     if is_known(flag):
         return compute() if flag else list(otherwise)
-    with arrays.within(kind) as block:
+    with arrays.within(Kind.RARE if use.is_seldom else Kind.USUAL) as block:
         results = compute()
-    _close(arrays, "if", Control([block], *arrays.scalars(flag)))
-    arrays.branch_flags.update(arrays.scalars(flag))
+    (condition,) = arrays.scalars(flag)
+    _close(arrays, "if", Control([block], condition, share=SHARES.get(use, 1.0)))
+    arrays.branch_flags.add(condition)
     return _chosen(arrays, flag, results, otherwise)
 
 
@@ -82,15 +85,14 @@ def branch(translator: Translator, equation: Equation, *inputs: Value) -> list[V
     arrays, body = translator.arrays, equation.params["body"]
     flag, operands, otherwise = branches.split(inputs, body)
     compute = functools.partial(translator.call, body, operands)
-    if (use := equation.params["use"]) is not branches.Use.PATIENT:
-        kind = Kind.RARE if use is branches.Use.RARE else Kind.USUAL
-        return only_if(arrays, flag, compute, otherwise, kind)
+    if (use := equation.params["use"]) is not Use.PATIENT:
+        return only_if(arrays, flag, compute, otherwise, use)
     if not arrays.side_by_side or is_known(flag):
         return compute()
     # Those that would pay wait for as long as any other goes on.
     anyone = arrays.of_node(arrays.fresh("any", BOOL, 1, tuple(arrays.scalars(flag))), ())
     going = arrays.compute("or", flag, arrays.compute("not", anyone))
-    return only_if(arrays, going, compute, otherwise, Kind.USUAL)
+    return only_if(arrays, going, compute, otherwise, Use.USUAL)
 
 
 def cond(translator: Translator, equation: Equation, index: Value, *inputs: Value) -> list[Value]:

@@ -263,7 +263,7 @@ class _Emitter:
         if rest:
             code.add(ir.While(bodies[0], where, bodies[1]))
         else:
-            code.add(ir.If(where, bodies[0], rare=first.kind is Kind.RARE))
+            code.add(ir.If(where, bodies[0], control.share))
 
     def _move(self, moves: list[Move]) -> None:
         """Store all at once: nothing is overwritten before the moves that read it."""
@@ -289,7 +289,8 @@ class _Emitter:
                 continue
             outer, self._region = self._region, Block(Kind.RARE, self._region)
             rare = any(source(piece.value) in self._rare for _, piece in group)
-            with self.code.into(self.code.add(ir.If(self._flag(guard), [], rare)).body):
+            branch = ir.If(self._flag(guard), [], ir.RARELY if rare else 1.0)
+            with self.code.into(self.code.add(branch).body):
                 self._copy([(buffer, piece._replace(guard=None)) for buffer, piece in group])
             self._region = outer
         self._copy(rest)

@@ -92,6 +92,8 @@ class Control:
     flag: Node | None = None
     counter: Node | None = None
     node: Any = None
+    share: float = 1.0
+    """As for `ir.If`."""
 
 
 @dataclasses.dataclass(eq=False)

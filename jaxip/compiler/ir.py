@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar, dataclass_transform
 import numpy as np
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
+RARELY = 1 / 16
 STOP = "stop"  # The callee that says whether the host wants the program to end soon.
 COMPARISONS = frozenset(["eq", "le", "lt", "ne"])
 
@@ -108,7 +109,8 @@ class For:
 class If:
     flag: Address
     body: list["Statement"]
-    rare: bool = False
+    share: float = 1.0
+    """A guess at how often it is taken."""
 
 
 @record

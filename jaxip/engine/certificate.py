@@ -12,7 +12,7 @@ from jaxip.engine import active_set
 from jaxip.engine.active_set import ActiveSet, Newton, sizes
 from jaxip.engine.point import ROUNDING, Point
 from jaxip.jaxutil.arrays import count, epsilon, flag, join, scalar, select, stack, tiny
-from jaxip.jaxutil.branches import rarely
+from jaxip.jaxutil.branches import occasionally
 from jaxip.jaxutil.loops import repeat
 from jaxip.linalg.kkt import KKT, System
 from jaxip.linalg.operators import Operator
@@ -111,7 +111,7 @@ def certify(
         return lower, *_regularity(point, active, kkt, isinstance(source, Exact))
 
     unseen = jnp.zeros_like(step.primal), flag(False), flag(True)
-    lower, regular, complete = rarely(loose <= acceptable, closer_look, unseen)
+    lower, regular, complete = occasionally(loose <= acceptable, closer_look, unseen)
     loose = jnp.where((largest(lower) > 0) & (strict > acceptable), strict, loose)
     minimum = convex & (largest(lower) == 0) & (growth <= epsilon(d) ** -RUNAWAY)
     claims = minimum & (not source.learns), minimum & regular

@@ -19,7 +19,7 @@ from jaxip.engine.start import Start, begin
 from jaxip.engine.state import Attempts, Phase, State
 from jaxip.engine.stopping import Action, Trip
 from jaxip.jaxutil.arrays import count, flag, scalar, select
-from jaxip.jaxutil.branches import rarely, unless_postponed, usually
+from jaxip.jaxutil.branches import occasionally, rarely, unless_postponed, usually
 from jaxip.linalg.kkt import ShiftGuess
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.vectors import largest
@@ -114,7 +114,9 @@ class Driver:
         model = Model(self.program, instance.parameters, state.form, self.solver)
         local = model.linearize(state.iterate.primal)
         balanced = functools.partial(active_set.balanced, state.form, local, state.iterate)
-        state = state._replace(iterate=rarely(state.phase == Phase.POLISH, balanced, state.iterate))
+        state = state._replace(
+            iterate=occasionally(state.phase == Phase.POLISH, balanced, state.iterate)
+        )
         point = measure(model, local, state.iterate, settings)
         due = state.is_new & (state.tentative < 2) & state.monitor.wants_test(point)
         testing = (state.phase >= Phase.POLISH) | (due & (state.phase == Phase.OPTIMIZE))
@@ -137,7 +139,7 @@ class Driver:
         factored = factoring.factor(self.hessian, point, context, state, plan, tested)
         given = point, factored.active, factored.kkt, factored.convex, self.hessian
         test = functools.partial(certify, *given)
-        certificate = rarely(testing & factored.smooth, test, Certificate.none(iterate))
+        certificate = occasionally(testing & factored.smooth, test, Certificate.none(iterate))
         stationary = certificate.first_order <= ACCEPTABLE * point.settings.tol
         stationary, diverged = stationary | context.stationary, stopping.has_diverged(state, point)
         trip = Trip(point, factored, certificate, tested, stationary, diverged, self.may_polish)

@@ -10,7 +10,7 @@ from jaxip.engine.active_set import ActiveSet, Yardsticks, sizes
 from jaxip.engine.point import Point
 from jaxip.engine.state import Phase, State
 from jaxip.jaxutil.arrays import epsilon, scalar, tiny
-from jaxip.jaxutil.branches import rarely
+from jaxip.jaxutil.branches import occasionally, rarely
 from jaxip.linalg.kkt import KKT, MAX_SHIFTS, System
 from jaxip.linalg.vectors import all_finite, largest
 from jaxip.methods.parts import marquardt, newton
@@ -72,7 +72,7 @@ def factor(
     ones = jnp.ones_like(iterate.primal)
     unknown = Yardsticks(ones, ones, curvatures, curvatures)
     none = ActiveSet(unknown, iterate.duals, iterate.gaps, jnp.zeros_like(form.bounded))
-    active, guess, parts = rarely(
+    active, guess, parts = occasionally(
         testing, for_test, (none, state.shift_guess.shift, (*usual[3:-2], ones))
     )
     # An approximation's curvature says nothing of the problem's.

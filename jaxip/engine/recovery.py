@@ -15,7 +15,7 @@ from jaxip.engine.start import FIRST_BARRIER
 from jaxip.engine.state import Phase, State
 from jaxip.engine.stopping import Action, Trip
 from jaxip.jaxutil.arrays import count, flag, join, scalar, select
-from jaxip.jaxutil.branches import rarely
+from jaxip.jaxutil.branches import occasionally, rarely
 from jaxip.methods.parts.iterate import Iterate, displace, distances
 from jaxip.model.standard import Model
 
@@ -55,7 +55,7 @@ def carry_out(
     moved = rarely(rescale | is_one_of(*ASIDES, Action.RESTART, Action.CLOSE), move, state)
     if trip.may_polish:
         polish = functools.partial(_polish, action, trip, state)
-        moved = rarely(is_one_of(Action.POLISH, Action.RETURN), polish, moved)
+        moved = occasionally(is_one_of(Action.POLISH, Action.RETURN), polish, moved)
     return rarely(action == Action.END, end, moved)
 
 

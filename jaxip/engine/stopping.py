@@ -13,7 +13,7 @@ from jaxip.engine.monitor import Monitor, Record
 from jaxip.engine.point import Point
 from jaxip.engine.state import Phase, State
 from jaxip.jaxutil.arrays import count, flag, select
-from jaxip.jaxutil.branches import rarely
+from jaxip.jaxutil.branches import occasionally, rarely
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import distances
 from jaxip.methods.parts.watchdog import stride
@@ -75,7 +75,7 @@ def decide(state: State, monitor: Monitor, trip: Trip, stepped: Array) -> tuple[
         return _can_polish(state, trip, granted != NONE), jnp.any(inexact)
 
     possible = trip.tested & ~(stepped | exhausted)
-    polish, inexact = rarely(possible, weigh_polish, (flag(False), flag(False)))
+    polish, inexact = occasionally(possible, weigh_polish, (flag(False), flag(False)))
     refuted = largest(certificate.lower) > 0
     solved = (granted == Status.SUCCESS) & ~(polish & inexact)
     solved &= ~polishing | (factored.convex & ~refuted)

@@ -30,9 +30,15 @@ class Use(enum.Enum):
     """How often a branch is taken."""
 
     RARE = enum.auto()
+    OCCASIONAL = enum.auto()
+    """By every instance, in a few of its iterations."""
     USUAL = enum.auto()
     PATIENT = enum.auto()
     """By every instance, sooner or later."""
+
+    @property
+    def is_seldom(self) -> bool:
+        return self in (Use.RARE, Use.OCCASIONAL)
 
 
 def rarely(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -41,6 +47,11 @@ def rarely(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     A batch runs `compute` only if some instance needs it.
     """
     return _bind(needed, compute, otherwise, Use.RARE)
+
+
+def occasionally(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """As `rarely`, where every solve needs it a few times, so that it is worth optimising."""
+    return _bind(needed, compute, otherwise, Use.OCCASIONAL)
 
 
 def usually(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -118,9 +129,8 @@ def _batched(
 
     flags, _, otherwise = split(jax.vmap(lambda *a: a, tuple(axes))(*operands), body)
     run = functools.partial(jax.vmap(choose, tuple(axes)), *operands)
-    return rarely(jnp.any(flags), run, otherwise) if use is Use.RARE else run(), [0] * len(
-        otherwise
-    )
+    results = _bind(jnp.any(flags), run, otherwise, use) if use.is_seldom else run()
+    return results, [0] * len(otherwise)
 
 
 _branch.def_impl(functools.partial(_run, True))

@@ -6,8 +6,7 @@ from jaxip.compiler import ir
 
 # Trips of the longest `while`, of any other, and of a `for` whose bounds only the data tell.
 MAIN_TRIPS, OTHER_TRIPS, UNKNOWN_TRIPS = 16, 1.5, 8
-RARELY = 1 / 16
-COLD_SHARE = 0.12  # Of all the work.
+COLD_SHARE = 0.08  # Of all the work.
 MOST_COLD_RUNS = 48  # A statement that runs more often soon repays its optimisation.
 
 
@@ -50,7 +49,7 @@ class Heat:
 
     def _trips(self, statement: ir.Statement, section: ir.Section | None) -> float:
         if isinstance(statement, ir.If):
-            return RARELY if statement.rare else 1
+            return statement.share
         if not isinstance(statement, ir.For):
             return MAIN_TRIPS if statement is self._main else OTHER_TRIPS
         if isinstance(statement.start, ir.Literal) and isinstance(statement.stop, ir.Literal):

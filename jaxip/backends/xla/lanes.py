@@ -211,7 +211,7 @@ class Lanes(NamedTuple):
         if params["use"] is branches.Use.PATIENT:
             taking = jnp.where(count(jnp.sum(taking)) > self.threshold, taking, self.live)
 
-        always = params["use"] is not branches.Use.RARE or self.within is not None
+        always = not params["use"].is_seldom or self.within is not None
         always |= not self.on_cpu and branches.is_light(body.jaxpr)
         given = (lambda: operands) if always else self.handed_in(operands)
 

@@ -36,7 +36,7 @@ def stationarity(context: Context, iterate: Iterate) -> Array:
 def errors(context: Context, iterate: Iterate) -> tuple[Array, Array]:
     """The dual and the primal errors by which barrier rules judge progress."""
     multipliers = jnp.maximum(largest(iterate.multipliers), largest(iterate.duals))
-    dual = stationarity(context, iterate) / jnp.maximum(1.0, multipliers / LARGE_MULTIPLIER)
+    dual = stationarity(context, iterate) * jnp.minimum(1.0, LARGE_MULTIPLIER / multipliers)
     return dual, context.local.residual - context.elasticity * iterate.multipliers
 
 
@@ -59,7 +59,7 @@ def per_bound(context: Context, iterate: Iterate, as_published: bool) -> Iterate
     products = iterate.gaps * iterate.duals
     error = error_norm(context, iterate, 0.0) if as_published else _mean_error(context, iterate)
     theta = jnp.where(error >= 1, error, error**2)
-    shares = theta * products / jnp.maximum(dot(products, products), tiny(theta))
+    shares = products * (theta / jnp.maximum(dot(products, products), tiny(theta)))
     decrease = jnp.minimum(SLOWEST_DECREASE, jnp.exp(-1 / theta) if as_published else error)
     proposal = decrease * jnp.maximum(shares, jnp.sum(products) / _bound_count(context))
     return with_parameters(context, iterate, jnp.minimum(proposal, iterate.barrier))

@@ -29,21 +29,27 @@ class Iterate(NamedTuple):
     """One barrier parameter per bound."""
 
     @property
+    def nearness(self) -> Array:
+        """`X⁻¹`. Products with it share one division, which costs as much as ten of them."""
+        return 1 / self.gaps
+
+    @property
     def stiffness(self) -> Array:
         """The barrier's primal-dual curvature, `X⁻¹ Z`."""
-        return jnp.sum(self.duals / self.gaps, axis=0)
+        return jnp.sum(self.duals * self.nearness, axis=0)
 
     @property
     def barrier_gradient(self) -> Array:
-        return -inward(self.barrier / self.gaps)
+        return -inward(self.barrier * self.nearness)
 
     def dual_step(self, step: Array) -> Array:
         """Newton's step for `gaps · duals = barrier`, given the primal one."""
-        return (self.barrier - self.duals * gap_change(step)) / self.gaps - self.duals
+        return (self.barrier - self.duals * gap_change(step)) * self.nearness - self.duals
 
     def with_duals(self, duals: Array) -> "Iterate":
-        central = self.barrier / self.gaps
-        return self._replace(duals=jnp.clip(duals, central / DUAL_SPREAD, central * DUAL_SPREAD))
+        central = self.barrier * self.nearness
+        least, most = central * (1 / DUAL_SPREAD), central * DUAL_SPREAD
+        return self._replace(duals=jnp.clip(duals, least, most))
 
     def recalling(self, form: Form) -> "Iterate":
         """The same iterate, with constants where bounds are missing, so that they cost no work."""
@@ -85,7 +91,7 @@ def distances(form: Form, primal: Array) -> Array:
 
 def longest_fraction(values: Array, change: Array, keep: Array | float) -> Array:
     """The largest fraction of `change`, up to one, that uses at most `keep` of each value."""
-    fastest = jnp.max(jnp.where(change < 0, -change / values, 0.0), initial=0.0)
+    fastest = jnp.max(jnp.where(change < 0, -change * (1 / values), 0.0), initial=0.0)
     return jnp.where(fastest > keep, keep / fastest, 1.0)
 
 

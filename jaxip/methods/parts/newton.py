@@ -114,14 +114,14 @@ def advance(
     """
     step = iterate.dual_step(newton.primal)
     fraction = longest_fraction(iterate.duals, step, keep)
-    duals = iterate.duals + fraction * step
+    moved, duals = iterate.at(point), iterate.duals + fraction * step
     # The linearised product is far too small where a gap has grown, which would fling it out.
-    least = jnp.minimum(iterate.duals * iterate.gaps, iterate.barrier) / point.gaps
+    least = jnp.minimum(iterate.duals * iterate.gaps, iterate.barrier) * moved.nearness
     duals = jnp.maximum(
         duals, jnp.where(point.gaps > GROWN_GAP * iterate.gaps, LEAST_PRODUCT * least, 0.0)
     )
     multipliers = iterate.multipliers + (1.0 if estimated else fraction) * newton.multipliers
-    return iterate.at(point)._replace(multipliers=multipliers).with_duals(duals)
+    return moved._replace(multipliers=multipliers).with_duals(duals)
 
 
 def projector(model: Model, local: Linearization, weights: Array) -> KKT:
