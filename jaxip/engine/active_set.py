@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxip.engine.point import Point
 from jaxip.jaxutil.arrays import epsilon, join, scalar, select, tiny
+from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.kkt import KKT, System
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import Iterate, distances, gap_change, inward, least_gaps
@@ -98,7 +99,9 @@ class ActiveSet(NamedTuple):
 
         Where the curvature grows like 1 / gap, as that of x log x does, the step is in log(gap).
         """
-        return jnp.where(self.gaps > SINGULAR, jnp.exp(-self.duals / self.gaps), 0.0)
+        singular, none = self.pinned & (self.gaps > SINGULAR), jnp.zeros_like(self.gaps)
+        shares = jnp.where(singular, self.duals / self.gaps, jnp.inf)
+        return rarely(jnp.any(singular), lambda: jnp.exp(-shares), none)
 
     def softened(self, point: Point) -> tuple[Array, Array]:
         """Per limit, a gap and `z / gap` for derivatives: infinite or zero if that is clear."""

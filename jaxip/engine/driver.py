@@ -160,8 +160,8 @@ class Driver:
         decide = stopping.decide_in_real_time if self.real_time else stopping.decide
         action, status = decide(state, following.monitor, trip, stepped)
         log = self._logged(seen, trip, context, step, stepped, action == Action.POLISH)
-        following = following._replace(status=status, log=log)
-        return recovery.carry_out(action, trip, following, stepped, self._afresh, self.real_time)
+        states = (each._replace(status=status, log=log) for each in (state, following))
+        return recovery.carry_out(action, trip, states, stepped, self._afresh, self.real_time)
 
     def _context(self, point: Point, state: State, active: Array) -> Context:
         settings, scale = point.settings, point.form.scales.objective
@@ -292,8 +292,9 @@ def _noting(trip: Trip, state: State, testing: Array) -> State:
     here = Record.of(point, jnp.where(acceptable, certificate.error, jnp.inf))
     watched = state.monitor.observe(here, jnp.where(polishing, jnp.inf, point.error), testing, tol)
     work = jnp.where(jnp.any(state.form.bounded, axis=0), own.lengths * own.forces, 1.0)
-    unit = jnp.min(work, initial=1.0) * DEEPER ** jnp.minimum(tests, MOST_DEEPER).astype(tol.dtype)
+    deeper = DEEPER ** jnp.minimum(tests, MOST_DEEPER).astype(tol.dtype)
     first = testing & ~polishing & factored.smooth
+    unit = occasionally(first, lambda: jnp.min(work, initial=1.0) * deeper, state.barrier_unit)
     sloping = factored.smooth & (state.phase == Phase.OPTIMIZE) & jnp.any(point.local.gradient != 0)
     guess = factored.kkt.next_guess(state.shift_guess)
     return state._replace(
@@ -303,5 +304,5 @@ def _noting(trip: Trip, state: State, testing: Array) -> State:
         attempts=state.attempts._replace(tests=tests + count(first)),
         shift_guess=select(trip.tested, state.shift_guess._replace(last=guess.last), guess),
         curvature=select(sloping, largest(factored.curvatures), state.curvature),
-        barrier_unit=jnp.where(first, unit, state.barrier_unit),
+        barrier_unit=unit,
     ).counting(factorizations=factored.kkt.factorizations)

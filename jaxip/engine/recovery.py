@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +23,13 @@ FAR_ASIDE = 0.5  # The step aside of any restart but the first.
 ASIDES = Action.RETREAT, Action.SIDESTEP
 
 Afresh = Callable[[State], State]
+States = Iterable[State]  # From before the method's step, and from after it if it stepped.
 
 
 def carry_out(
-    action: Array, trip: Trip, state: State, stepped: Array, afresh: Afresh, real_time: bool
+    action: Array, trip: Trip, states: States, stepped: Array, afresh: Afresh, real_time: bool
 ) -> State:
-    """`state` is from after the method's step, if it `stepped`."""
-    point = trip.point
+    point, (before, state) = trip.point, states
 
     def is_one_of(*actions: Action) -> Array:
         return functools.reduce(jnp.logical_or, [action == each for each in actions])
@@ -49,12 +49,12 @@ def carry_out(
 
     def end() -> State:
         report = diagnosis.report(point, trip.factored.active, trip.certificate, state.status)
-        return state._replace(phase=count(Phase.DONE), iterate=point.iterate, report=report)
+        return before._replace(phase=count(Phase.DONE), iterate=point.iterate, report=report)
 
     rescale = stepped & (action == Action.GO_ON) & rescaling.may_be_due(state, point)
     moved = rarely(rescale | is_one_of(*ASIDES, Action.RESTART, Action.CLOSE), move, state)
     if trip.may_polish:
-        polish = functools.partial(_polish, action, trip, state)
+        polish = functools.partial(_polish, action, trip, before)
         moved = occasionally(is_one_of(Action.POLISH, Action.RETURN), polish, moved)
     return rarely(action == Action.END, end, moved)
 
