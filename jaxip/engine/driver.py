@@ -78,7 +78,7 @@ class Driver:
         zero, none = scalar(0, start.x), count(0)
         # A test is due early if Newton's steps can follow it.
         early = ~settings.smoothed & (self.may_polish and not self.hessian.learns)
-        target = jnp.where(early, monitor.near(settings.tol), settings.tol)
+        target = jnp.where(early, monitor.near(settings.tol, iterate.primal.size), settings.tol)
         first_shift = REAL_TIME_SHIFT if self.real_time else 0.0
         return State(
             phase=jnp.where(rejection.status == NONE, count(Phase.OPTIMIZE), count(Phase.CLOSE)),

@@ -13,6 +13,7 @@ from jaxip.methods.parts.iterate import Iterate
 from jaxip.model.standard import Form, Scales
 
 NEAR = 0.32  # From this power of the rounding error on, Newton's method needs one more step.
+FEW_UNKNOWNS = 400  # Of n bounds, about n √error are still in doubt, so more must wait longer.
 TEST_AGAIN = 1e-3  # After a test that fails, the error must fall by this factor,
 TEST_PATIENCE = 5  # or stay as it is for this many iterations.
 ACCEPTABLE_PATIENCE = 12  # Iterations without halving the error.
@@ -131,8 +132,8 @@ class Monitor(NamedTuple):
         return self.best.infeasibility <= ACCEPTABLE * tol
 
 
-def near(tol: Array) -> Array:
-    return jnp.maximum(tol, epsilon(tol) ** NEAR)
+def near(tol: Array, unknowns: int = 1) -> Array:
+    return jnp.maximum(tol, epsilon(tol) ** NEAR * min(1, FEW_UNKNOWNS / unknowns) ** 2)
 
 
 def _is_near(earlier: Array, value: Array) -> Array:
