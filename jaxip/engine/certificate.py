@@ -212,7 +212,10 @@ def _complementarity(point: Point, active: ActiveSet) -> Array:
         missed, level = _off_path(point)
         shares = missed / jnp.maximum(own.lengths * own.forces, level)
         relative = jnp.where(point.settings.smoothed, largest(shares), relative)
-    return jnp.maximum(relative, products(point) / point.steepest)
+    # Like z · gap, y · violation is what the objective owes to a point that is off its limit.
+    owed = point.iterate.multipliers * jnp.minimum(point.violations, jnp.min(point.row_gaps, 0))
+    owed = point.settings.row_weight * largest(owed) / point.form.scales.objective
+    return jnp.maximum(relative, jnp.maximum(products(point), owed) / point.steepest)
 
 
 def _off_path(point: Point) -> tuple[Array, Array]:
