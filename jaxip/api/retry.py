@@ -16,8 +16,8 @@ from jaxip.engine.outcome import Outcome
 from jaxip.engine.settings import Settings
 from jaxip.engine.stopping import MAX_RESTARTS
 from jaxip.methods.curvilinear import Curvilinear
-from jaxip.methods.hybrid import Hybrid
 from jaxip.methods.protocol import Method
+from jaxip.methods.trust_region import TrustRegion
 from jaxip.solution import History, Notes, Solution, Stats
 from jaxip.status import Status
 
@@ -27,7 +27,7 @@ R = TypeVar("R", Outcome, Solution)
 Attempt = Callable[[np.ndarray, np.ndarray, Any], Any]
 
 # Each may take one of so many parts of the steps that are left.
-OTHER_METHODS: tuple[tuple[Method, int], ...] = (Curvilinear(), 3), (Hybrid(), 1)
+OTHER_METHODS: tuple[tuple[Method, int], ...] = (Curvilinear(), 3), (TrustRegion(), 1)
 FEWEST_STEPS = 100  # With fewer left, no try begins.
 FEWEST_SECONDS = 5.0  # Whoever has less cannot wait for a compilation.
 LEAST_SHARED = 1000  # A smaller `max_iter` is all the default method's.

@@ -172,7 +172,8 @@ def _distance(
     x = point.model.variables(point.iterate.primal + point.form.origin / point.form.units)
     most = jnp.where(kkt.shift > 0, (ROUNDING * eps**SINGULAR) ** 2, DROWNED)
     blurred = rounding.of_zero > LOOSE * most * value
-    blurred &= value > eps**FAINT * jnp.abs(dot(x, kkt.system.hessian.times(x)))
+    lost = 0.0 if is_fit else rounding.of_zero / (ROUNDING**2 * eps)  # From xᵀHx, unless H = JᵀJ.
+    blurred &= value > eps**FAINT * (jnp.abs(dot(x, kkt.system.hessian.times(x))) - lost)
     blurred |= is_fit & (largest(own.curvatures) < eps * value)
     error = jnp.where(value > doubt + eps * unit, jnp.where(blurred, 1.0, share), 0.0)
     move = jnp.maximum(largest(jnp.where(faint, d / lengths, moves)), error)

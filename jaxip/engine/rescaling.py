@@ -7,9 +7,7 @@ from jaxip.engine.point import Point
 from jaxip.engine.state import Phase, State
 from jaxip.jaxutil.arrays import select, stack
 from jaxip.linalg.vectors import all_finite
-from jaxip.methods.parts.iterate import Iterate
 from jaxip.model import scaling
-from jaxip.model.standard import Form
 
 
 def may_be_due(state: State, point: Point) -> Array:
@@ -27,16 +25,5 @@ def revise(state: State, point: Point, curvatures: Array, allowed: Array) -> tup
     scales = select(allowed & all_finite(*scales), scales, old.scales)
     changed = jnp.any(stack([jnp.any(a != b) for a, b in zip(scales, old.scales, strict=True)]))
     new = model.rescaled(scales).form
-    iterate, previous = (_convert(each, old, new) for each in (state.iterate, state.previous))
+    iterate, previous = (each.rescaled(old, new) for each in (state.iterate, state.previous))
     return state._replace(form=new, iterate=iterate, previous=previous), changed
-
-
-def _convert(iterate: Iterate, old: Form, new: Form) -> Iterate:
-    lengths, work = old.units / new.units, new.scales.objective / old.scales.objective
-    return Iterate(
-        iterate.primal * lengths + (old.origin - new.origin) / new.units,
-        jnp.where(old.bounded, iterate.gaps * lengths[None, :], 1.0),
-        iterate.multipliers * work * old.scales.rows / new.scales.rows,
-        iterate.duals * work / lengths[None, :],
-        iterate.barrier * work,
-    )

@@ -30,7 +30,7 @@ OUTCOMES = {
     Status.MAX_TIME: "Stopped at `max_time`, with the best point so far. {suspect} Raise "
     "`max_time`, or pass this solution as the start to go on.",
 }
-OTHER_METHODS = "Curvilinear", "Hybrid"  # In the order in which they are tried.
+OTHER_METHODS = "Curvilinear", "TrustRegion"  # In the order in which they are tried.
 UNCHECKED = " The curvature was not confirmed, so this may be a saddle point."
 DOMAIN = "Check the arguments, start where it is defined, or add bounds that keep x there."
 WHERE_TRAP = (

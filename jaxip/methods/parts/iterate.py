@@ -59,6 +59,16 @@ class Iterate(NamedTuple):
             barrier=jnp.where(form.bounded, self.barrier, 0.0),
         )
 
+    def rescaled(self, old: Form, new: Form) -> "Iterate":
+        lengths, work = old.units / new.units, new.scales.objective / old.scales.objective
+        return Iterate(
+            self.primal * lengths + (old.origin - new.origin) / new.units,
+            jnp.where(old.bounded, self.gaps * lengths[None, :], 1.0),
+            self.multipliers * work * old.scales.rows / new.scales.rows,
+            self.duals * work / lengths[None, :],
+            self.barrier * work,
+        )
+
     def at(self, point: "Point") -> "Iterate":
         return self._replace(primal=point.primal, gaps=point.gaps)
 
