@@ -94,12 +94,14 @@ def certify(
     mended = jnp.maximum(mended, kkt.system.hessian.row_sizes(jnp.abs(d - last_bits)))
     # Last bits that matter to the objective are no excuse, unless an origin has foreseen them.
     resolved = rounding.of_zero <= RESOLVED * epsilon(d) * jnp.abs(local.objective)
+    resolved &= kkt.shift == 0  # A shifted step understates how far a valley leads.
     mended = jnp.where(resolved | jnp.any(point.form.origin != 0), mended, dual)
     is_fit = (point.model.program.residuals is not None) & (kkt.shift == 0)
     vanishes = futile & (is_fit | (jnp.abs(local.objective) <= rounding.of_zero))
     lost = jnp.maximum(TERMS * rounding.of_terms, acceptable * allowed)
     explained = (jnp.minimum(dual, mended) <= lost) | vanishes
-    explained &= dual <= LOOSE * rounding.of_gradient
+    # Multipliers that cancel each other would inflate every one of those bounds.
+    explained &= (dual <= LOOSE * rounding.of_gradient) & (growth <= LARGE)
     first_order = jnp.maximum(rest, largest(jnp.where(explained, 0.0, dual / allowed)))
     loose = jnp.maximum(first_order, jnp.where(futile, CANCELLATION * epsilon(d), move))
 

@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 
 from bench.models import applications, curves, everyday
-from jaxip import GradientFlow, LeastSquares, Problem, Status, covariance, solve, solve_batch
+from jaxip import (
+    GradientFlow,
+    Hybrid,
+    LeastSquares,
+    Problem,
+    Status,
+    covariance,
+    solve,
+    solve_batch,
+)
 from tests.problems import (
     BOWL,
     HS71,
@@ -96,6 +105,42 @@ def test_minima_that_are_not_isolated_are_certified():
     with jax.numpy_rank_promotion("allow"):
         trusses = solve_batch(problem, truss.x0, loads, in_axes=(None, 0))
     assert (trusses.status == Status.SUCCESS).all()
+
+
+def test_exponentials_that_cancel_are_no_minimum_of_zero():
+    times, rng = np.arange(33) * 10.0, np.random.default_rng(0)
+    data = 0.37 + 1.9 * np.exp(-0.013 * times) - 1.46 * np.exp(-0.022 * times)
+
+    def cost(b):
+        model = b[0] + b[1] * jnp.exp(-b[3] * times) + b[2] * jnp.exp(-b[4] * times)
+        return jnp.sum((model - data) ** 2)
+
+    sizes, rates = rng.uniform(1, 2, 64), rng.uniform(-0.3, -0.2, 64)
+    starts = np.c_[np.ones(64), sizes, -np.nextafter(sizes, 0), rates, rates]
+    fits = solve_batch(Problem(cost), starts, method=FLOW, max_iter=100)
+    assert not (fits.success & (fits.objective > 1)).any()
+
+
+def test_a_power_that_runs_off_to_fit_one_point_is_no_success():
+    u, rng = np.linspace(0.1, 5, 25), np.random.default_rng(0)
+    data = 2 * u**1.5 + 1 + 0.05 * rng.normal(size=25)
+    problem = Problem(lambda b: jnp.sum((b[0] * u ** b[1] + b[2] - data) ** 2) / 2)
+    fits = solve_batch(problem, 8 * rng.normal(size=(1000, 3)), method=FLOW, max_iter=500)
+    assert fits.success.sum() > 400
+    close(fits.x[fits.success, 1], 1.5, 0.02)
+
+
+def test_multipliers_do_not_cancel_through_a_violation():
+    def spheres(x):
+        rows = jnp.array([x @ x - 9, (x[0] - 1) ** 2 + x[1:] @ x[1:] - 9])
+        return jnp.append(rows, rows * (2 + jnp.sin(x[0])))
+
+    starts = np.random.default_rng(0).normal([5, 0, 0], [1, 1e-4, 1e-4], (200, 3))
+    found = solve_batch(Problem(lambda x: -x.sum(), eq=spheres), starts, method=Hybrid())
+    x, y = (np.asarray(each[found.success]) for each in (found.x, found.multipliers.eq))
+    net = y[:, :2] + y[:, 2:] * (2 + np.sin(x[:, :1]))
+    assert len(x) > 20
+    close(2 * net.sum(1) * x[:, 0] - 2 * net[:, 1], 1, 1e-5)
 
 
 def test_a_step_to_where_the_slopes_are_merely_tiny_is_taken_back():
