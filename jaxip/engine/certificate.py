@@ -215,10 +215,11 @@ def _complementarity(point: Point, active: ActiveSet) -> Array:
         missed, level = _off_path(point)
         shares = missed / jnp.maximum(own.lengths * own.forces, level)
         relative = jnp.where(point.settings.smoothed, largest(shares), relative)
-    # Like z · gap, y · violation is what the objective owes to a point that is off its limit.
-    owed = point.iterate.multipliers * jnp.minimum(point.violations, jnp.min(point.row_gaps, 0))
-    owed = point.settings.row_weight * largest(owed) / point.form.scales.objective
-    return jnp.maximum(relative, jnp.maximum(products(point), owed) / point.steepest)
+    # Where the terms yᵢ cᵢ cancel, the gradients of violated rows can balance any force.
+    residual, scale = point.local.residual, point.form.scales.objective
+    terms = jnp.where(jnp.abs(residual) > point.row_noise, point.iterate.multipliers * residual, 0)
+    cancelled = point.settings.row_weight * (largest(terms) - jnp.abs(jnp.sum(terms))) / scale
+    return jnp.maximum(relative, jnp.maximum(products(point), cancelled) / point.steepest)
 
 
 def _off_path(point: Point) -> tuple[Array, Array]:

@@ -78,10 +78,10 @@ def decide(state: State, monitor: Monitor, trip: Trip, stepped: Array) -> tuple[
     polish, inexact = occasionally(possible, weigh_polish, (flag(False), flag(False)))
     refuted = largest(certificate.lower) > 0
     solved = (granted == Status.SUCCESS) & ~(polish & inexact)
-    solved &= ~polishing | (factored.convex & ~refuted)
-    settled = monitor.is_acceptable & (
-        jnp.minimum(monitor.best.error, certificate.beyond_rounding) <= tol
-    )
+    minimum = factored.convex & ~refuted
+    solved &= ~polishing | minimum
+    settled = (monitor.best.error <= tol) | (minimum & (certificate.beyond_rounding <= tol))
+    settled &= monitor.is_acceptable
     sidestep = refuted & ~(stepped | closing | polishing) & (attempts.escapes < MAX_ESCAPES)
 
     at_start = state.stats.iterations == monitor.restarts
