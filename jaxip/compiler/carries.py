@@ -4,21 +4,23 @@ A state that passes many conditions is a tree of selections, most of whose leave
 state or belong to a rare branch. Each of the others becomes one move, under a guard.
 """
 
-from jaxip.compiler.algebra import Algebra
+import functools
+
+from jaxip.compiler.arrays import Arrays
 from jaxip.compiler.graph import Kind, Node, Piece
 
 DEEPEST = 6  # Selections within each other.
-Leaf = tuple[Node, list[tuple[Node, bool]]]  # A value, and the flags that choose it.
+Path = list[tuple[Node, bool]]  # Flags, and whether each must hold.
+Leaf = tuple[Node, Path]  # A value, and what chooses it.
 
 
-def moves(graph: Algebra, cell: Node, piece: Piece) -> list[Piece]:
+def moves(graph: Arrays, cell: Node, piece: Piece) -> list[Piece]:
     """Moves that store `piece` in `cell`. At most one of their guards holds."""
     old = graph.read(cell, piece.index)
     guards: dict[Node, Node] = {}
     for leaf, path in _leaves(graph, piece.value, old, DEEPEST):
-        guard = graph.constant(True)
-        for flag, holds in path:
-            guard = graph.apply("and", guard, flag if holds else graph.apply("not", flag))
+        # Most cells pass the same conditions.
+        guard = graph.once((graph.block, *path), functools.partial(_all, graph, path))
         guards[leaf] = graph.apply("or", guard, guards.get(leaf, guard))
     found = [
         Piece(leaf, piece.index, guard=None if guard.op == "literal" else guard)
@@ -29,7 +31,14 @@ def moves(graph: Algebra, cell: Node, piece: Piece) -> list[Piece]:
     return found + [Piece(old, piece.index)] * (old in guards)
 
 
-def _leaves(graph: Algebra, value: Node, old: Node, depth: int) -> list[Leaf]:
+def _all(graph: Arrays, path: Path) -> Node:
+    guard = graph.constant(True)
+    for flag, holds in path:
+        guard = graph.apply("and", guard, flag if holds else graph.apply("not", flag))
+    return guard
+
+
+def _leaves(graph: Arrays, value: Node, old: Node, depth: int) -> list[Leaf]:
     whole = value.args[0] if value.op == "read" else value
     if not depth or whole.op != "select" or whole.args[0].size > 1:
         return [(value, [])]

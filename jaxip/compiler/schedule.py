@@ -11,10 +11,8 @@ CONTROLS = frozenset(["for", "if", "while"])
 BARRIERS = CONTROLS | {"call", "kernel", "update"}  # Nothing is fused across these.
 SILENT = frozenset(["cell", "counter", "output", "reply", "result"])  # Another node computes them.
 PLACED = CONTROLS | SILENT | {"any", "call"}  # These stay in their block.
-CONTRACTIONS = {
-    "add": ("mul_add", "mul_add"),
-    "sub": ("mul_sub", "sub_mul"),
-}  # By the product's side.
+# By the side on which the product stands.
+CONTRACTIONS = {"add": ("mul_add", "mul_add"), "sub": ("mul_sub", "sub_mul")}
 
 
 class Step(NamedTuple):

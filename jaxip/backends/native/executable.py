@@ -102,7 +102,8 @@ def build(
             cache.save(key.hexdigest(), code := processor.objects(text))
     key.update(rendered.constants)
     name = f"jaxip_{key.hexdigest()[:32]}"
-    return Executable(name, code, rendered.constants, results, *rendered[2:-1])
+    sizes = rendered.work, rendered.instances, rendered.statements
+    return Executable(name, code, rendered.constants, results, *sizes, rendered.sites)
 
 
 def render(

@@ -18,12 +18,15 @@ class Memory(NamedTuple):
     constants: bytes
     work: int
     """Bytes that one thread needs."""
+    carried: dict[ir.While, list[ir.Buffer]]
+    """For each outermost `while`, the buffers that are used before it and from it on."""
 
 
 def place(program: ir.Program, size_of: Callable[[ir.Buffer], int]) -> Memory:
     offsets, constants, heap = {}, bytearray(), _Heap()
     events = collections.defaultdict(list)
-    for buffer, (first, last) in _lifetimes(program.body).items():
+    spans, beginnings = _lifetimes(program.body)
+    for buffer, (first, last) in spans.items():
         if buffer.space is ir.Space.CONSTANT:
             constants += bytes(-len(constants) % min(ALIGNMENT, _power_of_two(size_of(buffer))))
             offsets[buffer] = len(constants)
@@ -37,17 +40,27 @@ def place(program: ir.Program, size_of: Callable[[ir.Buffer], int]) -> Memory:
                 heap.give(offsets[buffer], size_of(buffer))
             else:
                 offsets[buffer] = heap.take(size_of(buffer))
-    return Memory(offsets, bytes(constants), heap.end + MARGIN)
+    carried = {
+        loop: [b for b, (first, last) in spans.items() if first < beginnings[loop] <= last]
+        for loop in program.body
+        if type(loop) is ir.While
+    }
+    return Memory(offsets, bytes(constants), heap.end + MARGIN, carried)
 
 
 def _power_of_two(size: int) -> int:
     return 1 << (size - 1).bit_length()
 
 
-def _lifetimes(statements: Sequence[ir.Statement]) -> dict[ir.Buffer, list[int]]:
-    """A buffer that is used both in a loop and outside it lives through all of the loop."""
+def _lifetimes(
+    statements: Sequence[ir.Statement],
+) -> tuple[dict[ir.Buffer, list[int]], dict[ir.Statement, int]]:
+    """The first and the last time of each buffer, and the first of each loop.
+
+    A buffer that is used both in a loop and outside it lives through all of the loop.
+    """
     spans: dict[ir.Buffer, list[int]] = {}
-    loops: list[tuple[int, int, set[ir.Buffer]]] = []
+    loops: dict[ir.Statement, tuple[int, int, set[ir.Buffer]]] = {}
     time = 0
 
     def visit(statements: Sequence[ir.Statement], touched: set[ir.Buffer]) -> None:
@@ -69,15 +82,15 @@ def _lifetimes(statements: Sequence[ir.Statement]) -> dict[ir.Buffer, list[int]]
                 own.add(buffer)
             visit(getattr(each, "body", ()), own)
             if own is not touched:
-                loops.append((began, time, own))
+                loops[each] = began, time, own
                 touched |= own
 
     visit(statements, set())
-    for began, ended, buffers in loops:
+    for began, ended, buffers in loops.values():
         for span in map(spans.__getitem__, buffers):
             if span[0] < began or span[1] > ended:
                 span[:] = min(span[0], began), max(span[1], ended)
-    return spans
+    return spans, {loop: began for loop, (began, *_) in loops.items()}
 
 
 class _Heap:

@@ -12,11 +12,10 @@ from importlib import resources
 from typing import NamedTuple
 
 from jaxip.backends.native.access import Frame
+from jaxip.backends.native.memory import MARGIN, Memory
 from jaxip.compiler import ir
 
-BUSY = (
-    128  # Where in the working memory a trip leaves its busy lanes, after the instances' numbers.
-)
+BUSY = MARGIN // 2  # Where a trip leaves its busy lanes, after the instances' numbers.
 ALL_DONE = -1  # In their place.
 # Trips' worth of idle lanes before an exchange. Until the first, a batch may be too even to gain.
 FIRST_IDLE, MOST_IDLE = 3.0, 1.25
@@ -64,7 +63,7 @@ class Stages(NamedTuple):
 
 def stages(program: ir.Program, varying: set[object]) -> Stages | None:
     """There are none if the host is called, since it would meet an instance's copies apart."""
-    if any(type(s) is ir.Call and s.callee != ir.STOP for s in ir.walk(program.body)):
+    if _calls_host(program.body):
         return None
     for place, loop in enumerate(program.body):
         if type(loop) is ir.While and loop.flag.buffer in varying:
@@ -74,9 +73,18 @@ def stages(program: ir.Program, varying: set[object]) -> Stages | None:
     return None
 
 
-def text(cut: Stages, frame: Frame, row: int) -> str:
-    """`settle` and `recall`, for a spare group that lies a `row` of bytes after the running one."""
-    spans = _state(cut, frame)
+def _calls_host(statements: Sequence[ir.Statement]) -> bool:
+    """No section holds a call."""
+    return any(
+        each.callee != ir.STOP if type(each) is ir.Call else _calls_host(ir.children(each))
+        for each in statements
+        if type(each) is not ir.Section
+    )
+
+
+def text(cut: Stages, frame: Frame, placed: Memory) -> str:
+    """`settle` and `recall`, for a spare group whose memory follows that of the running one."""
+    spans, row = _state(placed.carried[cut.loop], frame), placed.work
     swaps = [SWAP.format(bits=8 * size, step=size * frame.width, row=row) for size in spans]
     calls = [
         f"call void @swap{8 * size}(ptr %work, i64 {start}, i64 {end}, i64 %here, i64 %there)"
@@ -93,10 +101,9 @@ def text(cut: Stages, frame: Frame, row: int) -> str:
     )
 
 
-def _state(cut: Stages, frame: Frame) -> dict[int, list[list[int]]]:
+def _state(carried: Sequence[ir.Buffer], frame: Frame) -> dict[int, list[list[int]]]:
     """The ranges of bytes that hold an instance between two trips, by the size of their entries."""
-    earlier, later = _buffers(cut.before), _buffers([cut.loop, *cut.after])
-    kept = [b for b in earlier & later if b.space is ir.Space.WORK and frame.is_wide(b)]
+    kept = [b for b in carried if b.space is ir.Space.WORK and frame.is_wide(b)]
     spans = collections.defaultdict(list)
     spans[ir.INDEX.itemsize].append([0, ir.INDEX.itemsize * frame.width])
     for buffer in sorted(kept, key=frame.offsets.__getitem__):
@@ -105,8 +112,3 @@ def _state(cut: Stages, frame: Frame) -> dict[int, list[list[int]]]:
             own.append([start, start])
         own[-1][1] += frame.size_of(buffer)
     return spans
-
-
-def _buffers(statements: Sequence[ir.Statement]) -> set[ir.Buffer]:
-    places = (getattr(s, "address", None) or getattr(s, "flag", None) for s in ir.walk(statements))
-    return {place.buffer for place in places if place}

@@ -76,7 +76,7 @@ def render(
     run.define("run", "void", [*POINTERS, first, count])
     if cut:
         _render_rest(cut, module, frame, heat)
-        module.parts["settle"] = regrouping.text(cut, frame, placed.work)
+        module.parts["settle"] = regrouping.text(cut, frame, placed)
     work, statements = placed.work * (2 if cut else 1), sum(map(heat.length, program.body))
     sites = [Site.of(call, frame) for call in module.calls]
     instances = width if side_by_side else 1
