@@ -1,7 +1,6 @@
 """The first call's CPU time on one core, as a share of 3b37abc's. Needs a git clone.
 
 python -m bench.speed.first_call [rows]   # with an empty cache, and in a second process
-python -m bench.speed.first_call --reuse  # 3b37abc's times from an earlier run with this JAX
 python -m bench.speed.first_call horizon  # a quadrotor of 300 steps against one of 30
 python -m bench.speed.first_call minimize # 1,000 calls with new lambdas, beside SciPy's SLSQP
 """
@@ -41,6 +40,7 @@ OTHERS = {
     "mjx": lambda: libraries.reaching(256),
 }
 CALLS = 1000
+MOST_ROUNDS, PATIENCE = 4, 30  # No round begins after so many seconds.
 
 
 def first_call(row):
@@ -65,18 +65,21 @@ def in_new_process(folder, row, cache=""):
     return [float(word) for word in release.run(folder, __spec__.name, "--child", row).split()[-2:]]
 
 
-def compare(rows, reuse):
-    kept = jobs.CACHE / "first_call" / f"{RELEASE}-{jax.__version__}"
-    kept.mkdir(parents=True, exist_ok=True)
+def in_turns(released, row):
+    """The least of each figure, over as many rounds as are quick. The machine's speed drifts."""
+    rounds, began = [], time.perf_counter()
+    while len(rounds) < MOST_ROUNDS and time.perf_counter() - began < PATIENCE:
+        with tempfile.TemporaryDirectory() as cache:
+            ours = [in_new_process(jobs.ROOT, row, cache) for _ in range(2)]
+        rounds.append([in_new_process(released, row), *ours])
+    return np.min(rounds, axis=0).T.tolist()
+
+
+def compare(rows):
     with release.unpacked(RELEASE) as released:
         for row in rows:
-            if not (reuse and (kept / row).exists()):
-                (kept / row).write_text(str(in_new_process(released, row)[0]))
-            then = float((kept / row).read_text())
-            with tempfile.TemporaryDirectory() as cache:
-                runs = [in_new_process(jobs.ROOT, row, cache) for _ in range(2)]
-            (empty, filled), waits = zip(*runs, strict=True)
-            figures.keep("first_call", row, empty=waits[0], warm=waits[1])
+            (then, empty, filled), waits = in_turns(released, row)
+            figures.keep("first_call", row, empty=waits[1], warm=waits[2])
             print(
                 f"{row:15}{empty:5.1f} s against {then:5.1f} s: {empty / then:4.0%}; "
                 f"in a second process {filled:4.1f} s: {filled / then:4.0%}",
@@ -112,4 +115,4 @@ if __name__ == "__main__":
         case ["horizon"]:
             horizon()
         case words:
-            compare([word for word in words if word != "--reuse"] or ROWS, "--reuse" in words)
+            compare(words or ROWS)
