@@ -99,7 +99,9 @@ class ActiveSet(NamedTuple):
 
         Where the curvature grows like 1 / gap, as that of x log x does, the step is in log(gap).
         """
-        singular, none = self.pinned & (self.gaps > SINGULAR), jnp.zeros_like(self.gaps)
+        own, none = self.yardsticks, jnp.zeros_like(self.gaps)
+        curved = join([own.curvatures, own.forces[own.terms.size :]]) >= own.forces
+        singular = self.pinned & (self.gaps > SINGULAR) & curved[None, :]
         shares = jnp.where(singular, self.duals / self.gaps, jnp.inf)
         return rarely(jnp.any(singular), lambda: jnp.exp(-shares), none)
 

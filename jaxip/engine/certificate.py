@@ -38,7 +38,7 @@ PROBE = 0.25  # A move relative to the variables' sizes, likewise.
 FAINT = 0.5  # A curvature beside a sum of squares, likewise.
 SINGULAR = 2 / 3  # Likewise, the least objective beside |x|ᵀ|H||x| where H is singular.
 DROWNED = 1e-3  # Rounding x may change the objective by no more than this share.
-PROBES = 2
+PROBES, SHORTER = 2, 4.0
 
 
 class Certificate(NamedTuple):
@@ -109,7 +109,7 @@ def certify(
         excused, worst = largest(dual / allowed) > acceptable, first_largest(dual / allowed)
         direction = select(excused, worst.astype(d.dtype), select(largest(d) > 0, d, generic(d)))
         blur = dot(rounding.of_gradient, rounding.of_x) / (ULPS * epsilon(d))
-        lower = _probe(point, kkt.system, direction, jnp.where(excused, 0.0, blur))
+        lower = _probe(point, kkt.system, direction, jnp.where(excused, 0.0, blur), source.learns)
         return lower, *_regularity(point, active, kkt, isinstance(source, Exact))
 
     unseen = jnp.zeros_like(step.primal), flag(False), flag(True)
@@ -256,7 +256,7 @@ def _regularity(point: Point, active: ActiveSet, kkt: KKT, exact: bool) -> tuple
     return kkt.inertia.convex & ~(singular | weak), complete
 
 
-def _probe(point: Point, system: System, direction: Array, blur: Array) -> Array:
+def _probe(point: Point, system: System, direction: Array, blur: Array, learnt: bool) -> Array:
     """A short move to either side that gains more than twice what the quadratic model says, or 0.
 
     That happens at an inflection, and beside a kink whose curvature passed for rounding.
@@ -267,11 +267,16 @@ def _probe(point: Point, system: System, direction: Array, blur: Array) -> Array
     move = jnp.pad(epsilon(blur) ** PROBE * direction / length, (0, system.free.size - n))
     blur += ROUNDING * point.uncertainty * point.form.scales.objective
 
+    def outcome(move: Array) -> tuple[Array, Array]:
+        trial = evaluate(point.model, iterate, move)
+        of_rows = dot(iterate.multipliers, trial.residual - local.residual)
+        return trial.primal - iterate.primal, trial.objective - local.objective + of_rows
+
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        trial = evaluate(point.model, iterate, carry[0])
-        made, change = trial.primal - iterate.primal, trial.objective - local.objective
-        change += dot(iterate.multipliers, trial.residual - local.residual)
+        made, change = outcome(carry[0])
         foretold = dot(made, point.gradient + system.times(made) / 2)
+        if learnt:  # It lacks the negative curvature across the rows, which a shorter move shows.
+            foretold = jnp.fmin(foretold, SHORTER**2 * outcome(carry[0] / SHORTER)[1])
         return -carry[0], jnp.where(change < 2 * jnp.minimum(foretold, 0.0) - blur, made, 0.0)
 
     first = move, jnp.zeros_like(move)

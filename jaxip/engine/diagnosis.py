@@ -97,9 +97,8 @@ def _of_result(point: Point, status: Array, complete: Array) -> Finding:
     """What is most wrong at the point where a solve ended."""
     model, violations = point.model, point.violations / point.form.scales.rows
     program, free = model.program, model.variables(model.form.free)
-    in_objective, in_rows = (
-        where_trap.is_possible(part.jaxpr.jaxpr) for part in (program.objective, program.rows)
-    )
+    in_objective = where_trap.is_possible(program.objective.jaxpr.jaxpr)
+    in_rows = where_trap.is_possible(program.rows.jaxpr.jaxpr)
     gradient = Fault.GRADIENT if in_objective else Fault.PLAIN_GRADIENT
     jacobian = Fault.JACOBIAN if in_rows else Fault.PLAIN_JACOBIAN
     hessian = Fault.HESSIAN if in_objective or in_rows else Fault.PLAIN_HESSIAN

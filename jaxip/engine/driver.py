@@ -23,7 +23,7 @@ from jaxip.jaxutil.branches import occasionally, rarely, unless_postponed, usual
 from jaxip.linalg.kkt import ShiftGuess
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.vectors import largest
-from jaxip.methods.parts import newton
+from jaxip.methods.parts import barrier, newton
 from jaxip.methods.parts.iterate import Iterate, gap_change
 from jaxip.methods.protocol import Context, Method, Step
 from jaxip.model.hessians.base import Hessian
@@ -99,6 +99,7 @@ class Driver:
             estimate_multipliers=~start.is_warm & (self.hessian.learns | model.has_equalities),
             first_scales=model.form.scales,
             first_point=model.form.user_point(model.variables(iterate.primal)),
+            barrier_range=barrier.first_range(model.form, iterate),
             rejection=rejection,
             stats=Stats(none, none, count(1), none),
             curve_steps=none,
@@ -114,10 +115,8 @@ class Driver:
         model = Model(self.program, instance.parameters, state.form, self.solver)
         local = model.linearize(state.iterate.primal)
         balanced = functools.partial(active_set.balanced, state.form, local, state.iterate)
-        state = state._replace(
-            iterate=occasionally(state.phase == Phase.POLISH, balanced, state.iterate)
-        )
-        point = measure(model, local, state.iterate, settings)
+        iterate = occasionally(state.phase == Phase.POLISH, balanced, state.iterate)
+        state, point = state._replace(iterate=iterate), measure(model, local, iterate, settings)
         due = state.is_new & (state.tentative < 2) & state.monitor.wants_test(point)
         testing = (state.phase >= Phase.POLISH) | (due & (state.phase == Phase.OPTIMIZE))
         testing |= self.real_time and settings.exhausted_by(state.stats.iterations)
@@ -125,9 +124,8 @@ class Driver:
         return unless_postponed(testing, lambda: self._iterate(point, state, testing), waiting)
 
     def _iterate(self, point: Point, seen: State, testing: Array) -> State:
-        secants = seen.secants.learn(
-            self.hessian, point.iterate.primal, point.gradient, seen.form.free
-        )
+        primal, free = point.iterate.primal, seen.form.free
+        secants = seen.secants.learn(self.hessian, primal, point.gradient, free)
         state, active = seen._replace(secants=secants), point.finite & ~testing
         context = self._context(point, state, active)
         if not self.real_time:
@@ -170,7 +168,9 @@ class Driver:
         if settings.smoothing is not None:
             floor = jnp.where(settings.smoothed, settings.smoothing * scale, floor)
         given = point.model, point.local, scalar(0, scale), settings.tightest, floor, flag(False)
-        return Context(*given, active, state.stats.iterations > MANY_ITERATIONS, self.real_time)
+        struggling = state.stats.iterations > MANY_ITERATIONS
+        ranges = jnp.where(settings.smoothed, jnp.inf, state.barrier_range / point.form.units)
+        return Context(*given, active, struggling, self.real_time, ranges[None, :])
 
     def _switch(self, point: Point, context: Context, state: State) -> tuple[Context, State]:
         """Enter or leave restoration, and begin afresh where that happened."""
@@ -215,9 +215,8 @@ class Driver:
         if seen.log is None:
             return None
         point, form = trip.point, trip.point.form
-        move = jnp.where(
-            polished, trip.certificate.step.primal, step.iterate.primal - point.iterate.primal
-        )
+        move = step.iterate.primal - point.iterate.primal
+        move = jnp.where(polished, trip.certificate.step.primal, move)
         here = diagnosis.residuals(point)._asdict() | {
             "x": form.user_point(point.model.variables(point.iterate.primal)),
             "objective": point.objective,

@@ -9,7 +9,7 @@ from jaxip.engine import certificate, restoration
 from jaxip.engine.active_set import ActiveSet, Yardsticks, sizes
 from jaxip.engine.point import Point
 from jaxip.engine.state import Phase, State
-from jaxip.jaxutil.arrays import epsilon, scalar, tiny
+from jaxip.jaxutil.arrays import epsilon, scalar, select, tiny
 from jaxip.jaxutil.branches import occasionally, rarely
 from jaxip.linalg.kkt import KKT, MAX_SHIFTS, System
 from jaxip.linalg.vectors import all_finite, largest
@@ -72,19 +72,17 @@ def factor(
     ones = jnp.ones_like(iterate.primal)
     unknown = Yardsticks(ones, ones, curvatures, curvatures)
     none = ActiveSet(unknown, iterate.duals, iterate.gaps, jnp.zeros_like(form.bounded))
-    active, guess, parts = occasionally(
-        testing, for_test, (none, state.shift_guess.shift, (*usual[3:-2], ones))
-    )
+    for_step = none, state.shift_guess.shift, (*usual[3:-2], ones)
+    active, guess, parts = occasionally(testing, for_test, for_step)
     # An approximation's curvature says nothing of the problem's.
     wanted = smooth & jnp.where(testing, not source.learns, plan.convexify & context.active)
     # Only to leave a saddle does a test need more than the shift that still counts as none.
     brief = (state.phase == Phase.POLISH) | (point.error > certificate.ACCEPTABLE * settings.tol)
-    most = jnp.where(
-        testing & brief & ~context.restoring, 1 if context.real_time else 2, MAX_SHIFTS
-    )
+    brief &= testing & ~context.restoring
+    most = jnp.where(brief, 1 if context.real_time else 2, MAX_SHIFTS)
     # In a narrow valley a needless shift stunts the step, so a long solve always tries without.
     likely = state.shift_guess.likely & ~(testing | context.struggling)
-    floor = newton.row_floor(state.shift_guess.last, multipliers)
+    floor = newton.row_floor(select(testing, guess, state.shift_guess.last), multipliers)
     kkt = System(*usual[:3], *parts, floor).convexify(guess, wanted & state.running, most, likely)
     convex = (kkt.factors.inertia.convex & (kkt.shift <= guess)) | source.learns
     return Factored(kkt, curvatures, smooth, plateau, memory, active, convex)

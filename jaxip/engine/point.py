@@ -62,9 +62,8 @@ def measure(model: Model, local: Linearization, iterate: Iterate, settings: Sett
     free, rounding = form.free[:n], ROUNDING * epsilon(local.rows)
     limits = jnp.pad(form.limits[:, n:], ((0, 0), (model.program.equalities, 0)))
     row_gaps = stack([local.rows - limits[0], limits[1] - local.rows])
-    violations = jnp.where(
-        jnp.isfinite(local.rows), jnp.maximum(-jnp.min(row_gaps, axis=0), 0.0), jnp.nan
-    )
+    violations = jnp.maximum(-jnp.min(row_gaps, axis=0), 0.0)
+    violations = jnp.where(jnp.isfinite(local.rows), violations, jnp.nan)
     least = jnp.where(free, scalar(LEAST_TERM, violations), 0.0)
     terms = local.jacobian.inner.row_sizes(jnp.maximum(form.magnitudes(iterate.primal)[:n], least))
     terms = jnp.maximum(terms, jnp.abs(local.rows))
@@ -75,10 +74,8 @@ def measure(model: Model, local: Linearization, iterate: Iterate, settings: Sett
     gradient = local.lagrangian_gradient(iterate.multipliers)
     slopes, products = jnp.where(free, local.gradient[:n], 0.0), iterate.gaps * iterate.duals
     level = 0.0 if settings.smoothing is None else settings.smoothing * scales.objective
-    dual = jnp.maximum(
-        largest(jnp.where(form.free, gradient - inward(iterate.duals), 0.0)),
-        largest(jnp.where(form.bounded, products - level, 0.0)),
-    )
+    dual = largest(jnp.where(form.free, gradient - inward(iterate.duals), 0.0))
+    dual = jnp.maximum(dual, largest(jnp.where(form.bounded, products - level, 0.0)))
     size = jnp.maximum(largest(slopes), largest(iterate.multipliers) / LARGE_MULTIPLIER)
     primal = settings.row_weight * largest(local.residual / jnp.maximum(1.0, terms))
     uncertainty = jnp.sum(products) + rounding * jnp.abs(local.objective)

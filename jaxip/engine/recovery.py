@@ -40,9 +40,8 @@ def carry_out(
             return select(rescaled, afresh(moved), moved)
         closed = _to_best(state, point.model)
         again = _restart(closed, point).counting(iterations=~stepped, evaluations=~stepped)
-        moved = select(
-            action == Action.RESTART, again, select(action == Action.CLOSE, closed, moved)
-        )
+        moved = select(action == Action.CLOSE, closed, moved)
+        moved = select(action == Action.RESTART, again, moved)
         moved = select(is_one_of(*ASIDES), _step_aside(action, trip, state), moved)
         # What was learnt in other scales, or far from here, would mislead.
         return select(rescaled | (action == Action.RESTART), afresh(moved), moved)

@@ -112,7 +112,5 @@ def adapt(state: Restoration, context: Context, iterate: Iterate) -> Context:
 def damp(context: Context, iterate: Iterate, plan: Plan) -> Plan:
     """Add a Levenberg-Marquardt term in restoration, where many points are equally good."""
     error = jnp.minimum(1.0, largest(barrier.stationarity(context, iterate)))
-    damping = (
-        DAMPING * error / jnp.maximum(1.0, context.elasticity) / jnp.maximum(1.0, iterate.primal**2)
-    )
-    return plan._replace(diagonal=plan.diagonal + damping)
+    damping = DAMPING * error / jnp.maximum(1.0, context.elasticity)
+    return plan._replace(diagonal=plan.diagonal + damping / jnp.maximum(1.0, iterate.primal**2))

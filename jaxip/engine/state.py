@@ -71,6 +71,8 @@ class State(NamedTuple):
     estimate_multipliers: Array
     first_scales: Scales
     first_point: Array
+    barrier_range: Array
+    """Per unknown, likewise."""
     """The variables, in the user's units."""
     rejection: Finding
     """What was wrong with the inputs, if anything."""

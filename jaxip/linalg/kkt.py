@@ -277,10 +277,12 @@ class KKT(NamedTuple):
         return rarely(wanted & ~self.inertia.convex, search, none)
 
     def singular(self, error: Array) -> Array:
-        """Whether rows depend on each other, or would after a relative change by `error`."""
+        """Whether the matrix is singular, or would be after a relative change by `error`."""
         matrix = self.matrix
         n, right = matrix.variables, generic(matrix.diagonal)
-        right = jnp.where(jnp.arange(right.size) >= n, right, 0.0)
+        # Eliminating a row that holds can round a flat direction's pivot to a positive one.
+        blurred = jnp.any(~self.system.jacobian.on_rows(self.system.free[n:]))
+        right = jnp.where(blurred | (jnp.arange(right.size) >= n), right, 0.0)
         solution, residual = self._refined(matrix, right, UNSOLVED)
         given_way = self.system.row_diagonal * matrix.row_scale**2 * solution[n:]
         residual = jnp.maximum(residual, largest(given_way))

@@ -86,7 +86,8 @@ class ExactPenalty(Method):
         def least_squares(local: Linearization, at: Iterate) -> Array:
             """The multipliers (16)."""
             projector = newton.projector(model, local, jnp.ones_like(step))
-            return projector.solve(-(local.gradient + at.barrier_gradient), 0 * residual)[1]
+            gradient = local.gradient + context.barrier_gradient(at)
+            return projector.solve(-gradient, 0 * residual)[1]
 
         multipliers, row_change = least_squares(local, iterate), local.jacobian.times(step)
         curvature, squares = dot(step, kkt.times(step)), -dot(residual, row_change)

@@ -84,7 +84,8 @@ class PenaltyBarrier(Method):
 
     def step(self, context: Context, kkt: KKT, iterate: Iterate, state: State) -> Step:
         form, local, penalty = context.model.form, context.local, state.penalty
-        stationarity = local.lagrangian_gradient(iterate.multipliers) + iterate.barrier_gradient
+        stationarity = local.lagrangian_gradient(iterate.multipliers)
+        stationarity += context.barrier_gradient(iterate)
         off_path = penalty.off_path(context, local.residual, iterate.multipliers)
         descent, multiplier_step = kkt.solve(-stationarity, -off_path, accurately=True)  # (4.6)
 

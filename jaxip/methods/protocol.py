@@ -3,11 +3,12 @@
 import numbers
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxip.linalg.kkt import KKT
-from jaxip.methods.parts.iterate import Iterate, Point, evaluate
+from jaxip.methods.parts.iterate import Iterate, Point, evaluate, inward
 from jaxip.model.hessians.base import Exact, Hessian
 from jaxip.model.standard import Linearization, Model
 
@@ -29,6 +30,8 @@ class Context(NamedTuple):
     """The solve has taken so long that cheap shortcuts may be the cause."""
     real_time: bool = False
     """No step may be taken back."""
+    barrier_range: Any = np.inf
+    """Per unknown, the gap from which its barriers are flat."""
 
     @property
     def restoring(self) -> Array:
@@ -37,6 +40,10 @@ class Context(NamedTuple):
     @property
     def objective_weight(self) -> Array:
         return (~self.restoring).astype(self.elasticity.dtype)
+
+    def barrier_gradient(self, iterate: Iterate) -> Array:
+        """A bound pushes with `μ (1 / gap − 1 / L)` within the range `L`, and never pulls."""
+        return -inward(iterate.barrier * jnp.maximum(iterate.nearness - 1 / self.barrier_range, 0))
 
     def here(self, iterate: Iterate) -> Point:
         return Point(iterate.primal, iterate.gaps, self.local.objective, self.local.residual)

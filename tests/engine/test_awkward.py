@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from jax.scipy.special import entr
 
-from jaxip import Problem, Status, solve
-from tests.problems import INF, close, plane, polynomial, solve_plane
+from jaxip import BFGS, PenaltyBarrier, Problem, Status, solve, solve_batch
+from tests.problems import INF, PLANE, SYMMETRIC, close, plane, polynomial, solve_plane
 
 EAST = np.array([1.0, 0.0])
 TURN = np.array([[0.0, -1], [1, 0]])
@@ -127,3 +127,53 @@ def test_a_flat_minimum_beside_a_slope_is_still_found():
     for offset in (0.0, 3.0):
         solution = solve(Problem(lambda x, c: c + jnp.maximum(x, 0) ** 2), 2.0, offset)
         assert solution.success and solution.x < 1e-6
+
+
+def test_a_variable_without_cost_is_not_driven_to_infinity():
+    def objective(x):
+        return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+
+    problem = Problem(objective, ineq=lambda x: x[0] + x[1] - x[2])
+    solution = solve(problem, np.array([-1.2, 1.0, 0.0]))
+    assert solution.status == Status.SUCCESS
+    close(solution.x[:2], [1, 1])
+    assert 2 <= solution.x[2] < 1e3
+
+
+def test_a_linear_program_with_a_redundant_row_ends_at_a_vertex_that_is_a_minimum():
+    sources, sinks = 12, 15
+    transport = Problem(
+        lambda flows, costs, _: jnp.sum(costs * flows),
+        eq=lambda flows, _, total: (flows.sum(1) - total / sources, flows.sum(0) - total / sinks),
+        bounds=(0.0, None),
+    )
+    costs = np.random.default_rng(0).uniform(size=(8, sources, sinks))
+    small, large = (
+        solve_batch(transport, np.ones_like(costs[0]), costs, total, in_axes=(None, 0, None))
+        for total in np.array([1.0, 1e6])
+    )
+    assert np.all(large.second_order)
+    assert np.all(np.count_nonzero(large.x, axis=(1, 2)) < sources + sinks)
+    close(large.objective / 1e6, small.objective)
+
+
+@pytest.mark.parametrize("method", [None, PenaltyBarrier()])
+def test_a_learnt_hessian_is_not_misled_by_concavity_across_the_rows(method):
+    starts = np.random.default_rng(0).uniform(0.5, 2, (20, 2))
+    batch = solve_batch(PLANE, starts, SYMMETRIC, in_axes=(0, None), method=method, hessian=BFGS())
+    assert np.all(batch.status == Status.SUCCESS)
+    close(batch.objective, -36)
+    assert np.mean(batch.stats.iterations) < 20
+
+
+def test_a_learnt_hessian_does_not_stop_at_an_inflection():
+    solution = solve(Problem(lambda x: x**3, bounds=(-1.0, None)), 1.0, hessian=BFGS())
+    assert solution.success and solution.x == -1
+
+
+def test_a_minimum_that_is_not_isolated_is_not_regular():
+    # Two rows and a cost of one variable leave a line of minima.
+    problem = Problem(lambda x, _: (x[0] - 1) ** 2, eq=lambda x, rows: rows @ x - 1)
+    rows = np.random.default_rng(0).normal(size=(100, 2, 4))
+    batch = solve_batch(problem, np.zeros(4), rows, in_axes=(None, 0))
+    assert np.all(batch.success) and not np.any(batch.regular)

@@ -8,6 +8,7 @@ from jaxip.linalg.kkt import Curvature
 from jaxip.linalg.vectors import dot, largest, norm
 from jaxip.methods.parts.iterate import Iterate, inward
 from jaxip.methods.protocol import Context
+from jaxip.model.standard import Form
 
 LEAST_KEEP = 0.995
 SLOWEST_DECREASE = 0.25
@@ -20,6 +21,16 @@ JAMMED_STEP = 0.1
 JAMMED_BARRIER = 0.01  # Times the error.
 MOST_JAMMED_BARRIER = 10.0
 LARGE_MULTIPLIER = 100.0  # Beyond this, the dual error counts relative to the multipliers.
+LEAST_RANGE = 100.0
+RANGE_PER_GAP = 10.0  # Times the widest first gap, which shows how far the solve may travel.
+
+
+def first_range(form: Form, iterate: Iterate) -> Array:
+    """Per unknown and in the user's units, the gap from which its barriers are to be flat.
+
+    A plain logarithm drives a variable with one bound and no cost to infinity.
+    """
+    return jnp.maximum(LEAST_RANGE, RANGE_PER_GAP * largest(iterate.gaps)) * form.units
 
 
 def keep(iterate: Iterate) -> Array:

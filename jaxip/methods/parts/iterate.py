@@ -38,10 +38,6 @@ class Iterate(NamedTuple):
         """The barrier's primal-dual curvature, `X⁻¹ Z`."""
         return jnp.sum(self.duals * self.nearness, axis=0)
 
-    @property
-    def barrier_gradient(self) -> Array:
-        return -inward(self.barrier * self.nearness)
-
     def dual_step(self, step: Array) -> Array:
         """Newton's step for `gaps · duals = barrier`, given the primal one."""
         return (self.barrier - self.duals * gap_change(step)) * self.nearness - self.duals

@@ -23,13 +23,15 @@ def violation_cap(context: Context, cap: Array) -> Array:
 
 
 def barrier_change(context: Context, iterate: Iterate, point: Point) -> Array:
-    """The change in `f − Σ μ log(gap)`."""
-    logs = dot(iterate.barrier, jnp.log(point.gaps / iterate.gaps))
+    """The change in `f − Σ μ (log(g) − g / L)`, where `g = min(gap, L)` for the range `L`."""
+    most = context.barrier_range
+    before, after = jnp.minimum(iterate.gaps, most), jnp.minimum(point.gaps, most)
+    logs = dot(iterate.barrier, jnp.log(after / before) - (after - before) * (1 / most))
     return point.objective - context.local.objective - logs
 
 
 def barrier_gradient(context: Context, iterate: Iterate) -> Array:
-    gradient = context.local.gradient + iterate.barrier_gradient
+    gradient = context.local.gradient + context.barrier_gradient(iterate)
     return jnp.where(context.model.form.free, gradient, 0.0)
 
 

@@ -75,7 +75,8 @@ def row_floor(last_shift: Array, multipliers: Array) -> Array:
 def direction(context: Context, kkt: KKT, iterate: Iterate, accurately: bool = False) -> Direction:
     """Newton's step on the barrier problem's optimality conditions."""
     local = context.local
-    stationarity = local.lagrangian_gradient(iterate.multipliers) + iterate.barrier_gradient
+    stationarity = local.lagrangian_gradient(iterate.multipliers)
+    stationarity += context.barrier_gradient(iterate)
     feasibility = local.residual - context.elasticity * iterate.multipliers
     feasibility *= _share_to_remove(context, iterate)
     return Direction(*kkt.solve(-stationarity, -feasibility, accurately | context.struggling))
