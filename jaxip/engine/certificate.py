@@ -32,6 +32,7 @@ RESOLVED = 0.01  # Of the objective's rounding error.
 FLAT = 5e-7  # Negative curvature below this share of a variable's entries counts as none.
 HESSIAN_ROUNDING = 100.0
 INDEPENDENT = 100.0  # Rows must be farther from dependent than this many times their error.
+IDLE = 1e-8  # A variable whose scaled entries are all smaller is as good as undetermined.
 LARGE = 1e3  # Multipliers this many times the gradient may be growing without limit.
 RUNAWAY = 0.5  # Multipliers beyond this power of the rounding error have no limit.
 PROBE = 0.25  # A move relative to the variables' sizes, likewise.
@@ -248,12 +249,15 @@ def allowance(form: Form, system: System) -> tuple[Array, Array]:
 def _regularity(point: Point, active: ActiveSet, kkt: KKT, exact: bool) -> tuple[Array, Array]:
     """Whether the solution has a derivative, and whether the patterns hold every entry."""
     solver, system, stiffness = point.model.solver, kkt.system, active.softened(point)[1]
-    weak = jnp.any((stiffness > 0) & jnp.isfinite(stiffness)) & ~point.settings.smoothed
+    # Equilibration hides a variable on which nothing acts, as on a plateau or at x⁴'s minimum.
+    entries = system.metric * sizes(point.iterate.primal) ** 2
+    idle = point.model.variables(system.free & (entries < IDLE))
+    weak = jnp.any((stiffness > 0) & jnp.isfinite(stiffness)) | jnp.any(idle)
     error = INDEPENDENT * jnp.maximum(point.infeasibility, epsilon(stiffness))
     singular = jnp.any(active_set.lost_rows(point.form, system)) | kkt.singular(error)
     complete = solver.holds_all(system.jacobian.inner)
     complete &= solver.holds_all(system.hessian) if exact else True
-    return kkt.inertia.convex & ~(singular | weak), complete
+    return kkt.inertia.convex & ~(singular | weak & ~point.settings.smoothed), complete
 
 
 def _probe(point: Point, system: System, direction: Array, blur: Array, learnt: bool) -> Array:

@@ -61,11 +61,8 @@ def switch(
         idle=count(jnp.where(improved, 0, state.idle + 1)),
         least=jnp.where(improved, violation, state.least),
     )
-    entering = (
-        ~state.active
-        & infeasible
-        & ((state.short_steps >= SHORT_PATIENCE) | (state.idle >= IDLE_PATIENCE))
-    )
+    jammed = (state.short_steps >= SHORT_PATIENCE) | (state.idle >= IDLE_PATIENCE)
+    entering = ~state.active & infeasible & jammed
     leaving = state.active & ((violation <= ENOUGH * state.penalty) | ~infeasible)
     leaving &= local.objective < OUTSIDE
     off = Restoration.off(violation)

@@ -177,3 +177,10 @@ def test_a_minimum_that_is_not_isolated_is_not_regular():
     rows = np.random.default_rng(0).normal(size=(100, 2, 4))
     batch = solve_batch(problem, np.zeros(4), rows, in_axes=(None, 0))
     assert np.all(batch.success) and not np.any(batch.regular)
+
+
+def test_the_minimum_of_a_quartic_is_not_regular():
+    problem = Problem(lambda x, c: (x[0] - 1) ** 2 + x[1] ** 4 + c * x[1] ** 2)
+    batch = solve_batch(problem, np.array([0.0, 1.0]), np.array([0, 1e-4]), in_axes=(None, 0))
+    assert np.all(batch.success)
+    assert batch.regular.tolist() == [False, True]
