@@ -47,16 +47,11 @@ class Outcome(NamedTuple):
         answer, history, shapes = self.answer, self.history, program.shapes
         rows = shapes["eq"], shapes["ineq"], shapes["complementary"]
         eq, ineq, pairs = flat.unflatten(answer.multipliers, rows)
-        multipliers = Multipliers(
-            eq,
-            ineq,
-            flat.unflatten(answer.duals[..., 0, :], shapes["x"]),
-            flat.unflatten(answer.duals[..., 1, :], shapes["x"]),
-        )
+        lower, upper = (flat.unflatten(answer.duals[..., side, :], shapes["x"]) for side in (0, 1))
         return Solution(
             flat.unflatten(answer.primal, shapes["x"]),
             answer.objective,
-            multipliers,
+            Multipliers(eq, ineq, lower, upper),
             self.status,
             self.second_order,
             self.regular,

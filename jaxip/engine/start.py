@@ -14,6 +14,7 @@ from jaxip.jaxutil.loops import repeat
 from jaxip.linalg.saddle import LinearSolver
 from jaxip.linalg.vectors import all_finite, largest
 from jaxip.methods.parts.iterate import Iterate, distances, gap_change, inward
+from jaxip.methods.parts.newton import RUNNING_OFF
 from jaxip.model import scaling
 from jaxip.model.program import Parameters, Program
 from jaxip.model.standard import Form, Model, Scales
@@ -24,7 +25,7 @@ FIRST_DUAL = 1.0
 WARM_BARRIER = 1e-3  # Times the square of the error that the earlier solution has here.
 # In real time a few steps must do. So a cold start is nearer the end of the central path, a warm
 # one leaves more room for the active set to change, and the last tick's parameter fades.
-TICK_FIRST_BARRIER, TICK_WARM_BARRIER, TICK_FADING = 0.01, 0.03, 0.3
+TICK_FIRST_BARRIER, TICK_WARM_BARRIER, TICK_FADING = 0.01, 3.0, 0.3
 ASIDES = 2 * placement.SIDES  # To each side, and then to each with the fixed variables too.
 
 
@@ -99,7 +100,9 @@ def begin(
     iterate = Iterate(primal, gaps, jnp.zeros_like(ones), duals, barrier)
     if start.warm is not None:
         resume = functools.partial(_resume, form, survey, start.warm, start.barrier, real_time)
-        iterate = rarely(start.is_warm, resume, iterate)
+        # An infeasible tick's multipliers run off, and would jam the next: it has no restoration.
+        size = largest(start.warm.multipliers / form.scales.rows) * form.scales.objective
+        iterate = rarely(start.is_warm & (not real_time or size < RUNNING_OFF), resume, iterate)
     if kept is not None:
         form = form._replace(kept=kept, refuge=x)
         primal = join([x, jnp.where(kept[n:], rows, iterate.primal[n:])])

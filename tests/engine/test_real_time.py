@@ -82,6 +82,18 @@ def test_the_loop_recovers_from_a_bad_state(misreading, max_iter):
     np.testing.assert_allclose(costs[-20:].sum(), converged()[-20:].sum(), rtol=0.1)
 
 
+@pytest.mark.parametrize("tick", range(5, 40, 5))
+def test_an_infeasible_tick_does_not_jam_the_next(tick):
+    misreadings = np.zeros((TICKS, 4))
+    misreadings[tick, 1] = 5.0
+    _, plans = closed_loop(100, misreadings)
+    assert not plans.success[tick]
+    for later in tick + 1 + np.flatnonzero(~plans.success[tick + 1 :]):
+        # The wrong control may have left the car no way to keep its lane.
+        state = plans.x.states[later, 0]
+        assert jaxip.solve(CAR, CAR.guess(state, np.zeros(2)), state).status == Status.INFEASIBLE
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 @pytest.mark.parametrize("place", range(3))
 def test_a_tick_with_bad_data_keeps_the_plan(place, bad):
