@@ -125,6 +125,15 @@ def test_explain_tells_without_a_warning():
 VALLEY = Problem(lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2))
 
 
+@pytest.fixture
+def ctrl_c():
+    """A process that a shell starts in the background ignores the signal."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize("instances", [None, 40])
 def test_ctrl_c_ends_a_solve_and_the_next_one_works(monkeypatch, instances):
     start, looks = np.full((*filter(None, [instances]), 6), -1.2), []
