@@ -98,6 +98,7 @@ class ActiveSet(NamedTuple):
         """The share of an active limit's gap that Newton's step leaves: as a rule, none.
 
         Where the curvature grows like 1 / gap, as that of x log x does, the step is in log(gap).
+        A slack has no curvature of its own, so its gap alone tells.
         """
         own, none = self.yardsticks, jnp.zeros_like(self.gaps)
         curved = join([own.curvatures, own.forces[own.terms.size :]]) >= own.forces

@@ -39,7 +39,8 @@ PROBE = 0.25  # A move relative to the variables' sizes, likewise.
 FAINT = 0.5  # A curvature beside a sum of squares, likewise.
 SINGULAR = 2 / 3  # Likewise, the least objective beside |x|ᵀ|H||x| where H is singular.
 DROWNED = 1e-3  # Rounding x may change the objective by no more than this share.
-PROBES, SHORTER = 2, 4.0
+PROBES = 2
+SHORTER = 4.0  # A move this much shorter shows the curvature. Over 2, so that a cubic still gains.
 
 
 class Certificate(NamedTuple):

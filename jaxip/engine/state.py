@@ -71,9 +71,9 @@ class State(NamedTuple):
     estimate_multipliers: Array
     first_scales: Scales
     first_point: Array
-    barrier_range: Array
-    """Per unknown, likewise."""
     """The variables, in the user's units."""
+    barrier_range: Array
+    """Per unknown and in the user's units, the gap from which its barriers are flat."""
     rejection: Finding
     """What was wrong with the inputs, if anything."""
     stats: Stats
