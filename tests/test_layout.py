@@ -2,6 +2,9 @@
 
 import ast
 import graphlib
+import re
+import sys
+import tomllib
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -84,6 +87,15 @@ def test_no_modules_import_each_other_in_a_circle():
 def test_nothing_imports_the_private_part_of_jax():
     names = {name for module in MODULES for name in named_imports(module)}
     assert [name for name in names if name.startswith("jax._src")] == []
+
+
+def test_every_library_that_it_imports_is_declared():
+    """What JAX brings along changes between its releases."""
+    project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["project"]
+    wanted = project["dependencies"] + project["optional-dependencies"]["plot"]
+    declared = {re.match(r"\w+", requirement)[0] for requirement in wanted}
+    imported = {name.split(".")[0] for module in MODULES for name in named_imports(module)}
+    assert imported - sys.stdlib_module_names - {"jaxip"} - declared == set()
 
 
 def test_the_architecture_page_names_every_folder():
