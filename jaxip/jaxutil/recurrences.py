@@ -38,7 +38,7 @@ class Rows(NamedTuple):
         order = np.argsort(targets, kind="stable")
         starts = np.cumsum(np.bincount(targets + 1, minlength=size + 1))
         # One more term keeps the tables from being empty.
-        tables = starts, np.append(left[order], 0), np.append(right[order], 0)
+        tables = starts, *(np.pad(side[order], (0, 1)) for side in (left, right))
         return cls._make([*(table.astype(np.uint32) for table in tables), np.asarray(reverse)])
 
 

@@ -15,6 +15,7 @@ POINT = np.array([0.31, 0.87, 0.12, 0.55, 0.74, 0.43])
 RNG = np.random.default_rng(0)
 NOISE, BASIS = RNG.normal(size=(12, 12)), RNG.normal(size=(12, 6))
 KNOTS = np.linspace(0, 1, 9)
+EVERY_ROUNDING = {"xla_allow_excess_precision": False}
 
 
 def flattened(function):
@@ -37,7 +38,8 @@ def natively(closed, rows):
 
 def assert_native_and_equal(function, *rows, tolerance=1e-9):
     closed = jax.make_jaxpr(flattened(function))(rows[0])
-    reference, (found,) = jax.jit(jaxpr_as_fun(closed)), natively(closed, np.stack(rows))
+    reference = jax.jit(jaxpr_as_fun(closed), compiler_options=EVERY_ROUNDING)
+    (found,) = natively(closed, np.stack(rows))
     for row, own in zip(rows, found, strict=True):
         np.testing.assert_allclose(own, reference(row)[0], tolerance, tolerance)
 

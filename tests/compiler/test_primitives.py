@@ -25,7 +25,7 @@ WITH_A_RULE = {*rules.RULES, *decompositions.RULES, *CONTROL, "custom_linear_sol
 LEFT_TO_XLA = "approx_top_k eig fft hessenberg rng_bit_generator rng_uniform schur tridiagonal"
 # They need other devices or mutable state, or JAX cannot run them either.
 NOT_FOR_A_MODEL = """after_all all_gather all_to_all axis_index create_token custom_lin dce_sink get
-    pmax pmin ppermute psum ragged_all_to_all select_and_scatter swap"""
+    pmax pmin ppermute psum psum_invariant ragged_all_to_all select_and_scatter swap"""
 UNARY = """acospi asinpi atanpi bessel_i0e bessel_i1e cospi erf_inv exp2m1 log2p1 sinpi
     tanpi""".split()
 BINARY = "atan2pi igamma igamma_grad_a igammac zeta".split()

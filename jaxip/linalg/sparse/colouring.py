@@ -42,7 +42,7 @@ def colour(
 
 def _dense_rows(lengths: np.ndarray) -> np.ndarray:
     longest_first = np.argsort(-lengths, kind="stable")
-    cost = np.append(lengths[longest_first], 0) + ROW_COST * np.arange(len(lengths) + 1)
+    cost = np.pad(lengths[longest_first], (0, 1)) + ROW_COST * np.arange(len(lengths) + 1)
     return np.sort(longest_first[: np.argmin(cost)])
 
 
