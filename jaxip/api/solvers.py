@@ -77,4 +77,4 @@ def _solver(program: Program, kinds: Any, choices: Choices, batched: bool, eager
         earlier = warm and [jax.tree.leaves(part) for part in (*warm.multipliers, warm)]
         shapes = x, earlier, kinds.settings
         name = identity.of_solver(program, kinds.parameters, shapes, choices, batched, eager)
-    return Solver(program, driver, Task(trace, choices.backend, name))
+    return Solver(program, driver, Task(trace, choices.backend, name, eager))

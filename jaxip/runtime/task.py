@@ -20,6 +20,7 @@ CPU_WORKING_SET = 2**15  # Matrix entries over all slots, which should stay in o
 CPU_SLOTS = (8, 256)
 ACCELERATOR_WORKING_SET = 2**25
 ACCELERATOR_SLOTS = (8, 2**16)
+EAGER_OVERHEAD = 2_000_000  # Statements that take as long as the Python around an eager call.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,8 +48,10 @@ class Task:
         trace: Callable[[], tuple[Routine, Load]],
         backend: str | None,
         identity: str | None = None,
+        eager: bool = False,
     ) -> None:
-        self.backend, self._identity = backend, identity
+        """If only `eager` calls run it, the `identity` must say so."""
+        self.backend, self._identity, self._eager = backend, identity, eager
         self._trace, self._x64 = trace, jax.enable_x64.value
         self._code: dict[Hashable, Executable] = {}
         self.effects: frozenset[Any] = frozenset()
@@ -84,7 +87,8 @@ class Task:
             )
             if not (code := key and cache.load(key)):
                 function = batches.function(self.routine, grid, self.load.entries)
-                code = executable.build(*function, sparse=True)
+                alone = self._eager and grid.total < batches.FEWEST_SIDE_BY_SIDE
+                code = executable.build(*function, sparse=True, overhead=alone * EAGER_OVERHEAD)
                 if key and not code.sites:
                     cache.save(key, code)
             self._code[pattern] = code

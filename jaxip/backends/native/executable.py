@@ -87,13 +87,15 @@ def build(
     side_by_side: bool = False,
     sparse: bool = False,
     processor: target.Target | None = None,
+    overhead: int = 0,
 ) -> Executable:
     """Compile a function of one instance. `batched` flags the inputs that instances differ in.
 
-    They ride in the lanes of vectors if they run `side_by_side`. `sparse` is as for `translate`.
+    They ride in the lanes of vectors if they run `side_by_side`. `sparse` is as for `translate`,
+    and `overhead` as for `Heat`.
     """
     processor = processor or target.host()
-    rendered = render(closed, batched, side_by_side, sparse, processor)
+    rendered = render(closed, batched, side_by_side, sparse, processor, overhead)
     results = [(kind.shape, kind.dtype) for kind in closed.out_avals]
     text = handler.text(rendered, len(batched), len(results))
     key = hashlib.sha256(f"{generator(processor)}{text}".encode())
@@ -112,12 +114,14 @@ def render(
     side_by_side: bool,
     sparse: bool,
     processor: target.Target,
+    overhead: int = 0,
 ) -> rendering.Rendered:
     with compiling("simplifying"):
         program = translate(closed, batched if side_by_side else None, sparse)
         narrow = all(kind.dtype != np.float64 for kind in closed.out_avals)
         dtype = np.dtype(np.float32 if narrow else np.float64)
-        return rendering.render(program, processor, dtype, batched, side_by_side, regroup=True)
+        given = program, processor, dtype, batched, side_by_side
+        return rendering.render(*given, regroup=True, overhead=overhead)
 
 
 def generator(processor: target.Target) -> str:

@@ -11,13 +11,14 @@ MOST_COLD_RUNS = 48  # A statement that runs more often soon repays its optimisa
 
 
 class Heat:
-    def __init__(self, body: Sequence[ir.Statement]) -> None:
+    def __init__(self, body: Sequence[ir.Statement], overhead: int = 0) -> None:
+        """A call's `overhead`, in statements, counts as work that no effort would shorten."""
         self._lengths: dict[ir.Statement, int] = {}
         loops = [each for each in body if type(each) is ir.While]
         self._main = max(loops, key=self.length, default=None)
         self._works: dict[ir.Statement, float] = {}
         self._open_ended: set[ir.Statement] = set()
-        budget, self._cold = COLD_SHARE * self._work(body, 1.0, None), set()
+        budget, self._cold = COLD_SHARE * (overhead + self._work(body, 1.0, None)), set()
         runs = {section: work / self.length(section) for section, work in self._works.items()}
         for section in sorted(runs, key=runs.__getitem__):
             is_light = runs[section] <= MOST_COLD_RUNS and section not in self._open_ended

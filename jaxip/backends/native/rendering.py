@@ -47,10 +47,11 @@ def render(
     batched: Sequence[bool],
     side_by_side: bool,
     regroup: bool = False,
+    overhead: int = 0,
 ) -> Rendered:
     """Vectors are as wide as suits `dtype`. `batched` flags the inputs that instances differ in.
 
-    Instances may change their lanes if the caller can `regroup`.
+    Instances may change their lanes if the caller can `regroup`. `overhead` is as for `Heat`.
     """
     width, differing = target.lanes(dtype), set()
     given = [buffer for buffer, differs in zip(program.inputs, batched, strict=True) if differs]
@@ -61,7 +62,7 @@ def render(
     frame = Frame(width, side_by_side, differing, flag, ports, {*given, *program.outputs}, {})
     module = Module(target.is_x86, target.has("avx512dq"))
     placed = memory.place(program, frame.size_of)
-    frame, heat = frame._replace(offsets=placed.offsets), Heat(program.body)
+    frame, heat = frame._replace(offsets=placed.offsets), Heat(program.body, overhead)
     run, cut = (
         Renderer(module, frame, heat),
         regrouping.stages(program, differing) if regroup else None,
