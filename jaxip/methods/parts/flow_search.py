@@ -10,7 +10,7 @@ from jaxip.jaxutil.loops import repeat
 from jaxip.linalg.flow import Flow
 from jaxip.linalg.kkt import KKT, Curvature
 from jaxip.linalg.vectors import dot, norm
-from jaxip.methods.parts import barrier
+from jaxip.methods.parts import barrier, geodesic
 from jaxip.methods.parts.iterate import Iterate, Point, primal_fraction, reset_slacks
 from jaxip.methods.parts.merit import AugmentedLagrangian
 from jaxip.methods.parts.search import Trial, backtrack
@@ -39,11 +39,12 @@ class Search(NamedTuple):
     def attempt(self, move: Array, fraction: Array, gradient: Array, on_curve: bool) -> Trial:
         """Project a point of the curve on the bounds (28), and test it (31)."""
         context, iterate = self.context, self.iterate
+        velocity, move = geodesic.bent(context, self.kkt, iterate, move)
         inside = primal_fraction(context.model.form, iterate, move, barrier.keep(iterate))
         # Along a direction without curvature, Newton's step can be of any length.
-        far = stride(*map(context.model.variables, (iterate.primal, move))) / LONGEST_STRIDE
+        far = stride(*map(context.model.variables, (iterate.primal, velocity))) / LONGEST_STRIDE
         inside = jnp.where((far * inside > 1) & ~context.stationary, 1 / far, inside)
-        wanted = ARMIJO * jnp.minimum(inside * dot(gradient, move), 0.0) + self.allowance
+        wanted = ARMIJO * jnp.minimum(inside * dot(gradient, velocity), 0.0) + self.allowance
         wanted = jnp.where(stride(iterate.primal, inside * move) < self.leap, jnp.inf, wanted)
 
         def judge(point: Point) -> Trial:

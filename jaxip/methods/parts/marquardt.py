@@ -40,10 +40,15 @@ def damping(
     most: Array, context: Context, iterate: Iterate, hessian: Operator, size: Array
 ) -> tuple[Array, Array]:
     """The weight, which vanishes with the gradient, and the diagonal."""
-    work = largest(barrier.stationarity(context, iterate)[: size.size] * size)
+    lengths, least = size, jnp.zeros_like(size)
+    if isinstance(hessian, Gram):
+        squares, columns = 2 * context.local.objective, jnp.sum(hessian.root**2, 0)
+        # A variable far below its unit has a huge slope per unit, which would freeze the others.
+        reach = jnp.maximum(jnp.abs(iterate.primal[: size.size]), jnp.sqrt(squares / columns))
+        lengths = jnp.fmin(size, reach)
+        # The factors resolve curvatures that the gradient does not.
+        least = epsilon(size) * jnp.sqrt(squares * columns) / (DRIFT * size)
+    work = largest(barrier.stationarity(context, iterate)[: size.size] * lengths)
     weight = jnp.minimum(most, SHARE * work)
-    diagonal = weight / size**2
-    if isinstance(hessian, Gram):  # Its factors resolve curvatures that the gradient does not.
-        noise = epsilon(size) * jnp.sqrt(2 * context.local.objective * jnp.sum(hessian.root**2, 0))
-        diagonal = jnp.maximum(diagonal, noise / (DRIFT * size))
+    diagonal = jnp.maximum(weight / size**2, least)
     return weight, jnp.pad(diagonal, (0, iterate.primal.size - size.size))
