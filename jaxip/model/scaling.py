@@ -94,7 +94,7 @@ def of_functions(local: Linearization, form: Form, units: Array) -> Scales:
 
 
 def in_doubt(x: Array, local: Linearization, form: Form) -> Array:
-    """A cheap test that holds wherever `revised` would change a scale, and seldom elsewhere."""
+    """A cheap test of values and slopes, which seldom holds unless `revised` changes a scale."""
     old, free, drift = form.scales, form.free[: x.size], DRIFT / 2  # Scales are rounded down.
     size = jnp.maximum(jnp.abs(x), 1 / old.variables)
     resized = jnp.any(free & (size < 1 / drift)) | (largest(jnp.where(free, x, 0.0)) > drift)
@@ -117,10 +117,13 @@ def revised(x: Array, local: Linearization, form: Form, stiffness: Array) -> Sca
     """The scales of `form`, with those replaced that have proved wrong at the scaled point `x`.
 
     `stiffness` is the force with which the curvature resists a move by each variable's size. A
-    value that tends to zero is no evidence of a small unit, so none shrinks past the user's own.
+    value that tends to zero is no evidence of a small unit. So none shrinks past the user's own,
+    unless its `reach` does too: the move by which the curvature alone would double the objective.
     """
     old, free = form.scales, form.free[: x.size]
-    size = jnp.maximum(jnp.abs(x) * old.variables, jnp.minimum(old.variables, 1.0))
+    reach = jnp.sqrt(jnp.maximum(jnp.abs(local.objective), 1.0) / stiffness)
+    least = jnp.fmin(jnp.minimum(old.variables, 1.0), old.variables * reach)
+    size = jnp.maximum(jnp.abs(x) * old.variables, least)
     units = _unless_close(old.variables, jnp.where(free, _power_of_two(size), old.variables))
     # A variable that has left its range has no origin any more.
     left = free & (units > old.variables) & (old.offsets != 0)

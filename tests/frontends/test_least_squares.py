@@ -246,6 +246,37 @@ def test_growth_in_calendar_years():
     alike(best.x[1], centred[1])
 
 
+GROWTH = LeastSquares(
+    lambda x, t, y, _: curves.misfit(curves.exponential, x, t, y),
+    bounds=lambda t, y, least: (jnp.stack([least, -jnp.inf]), None),
+)
+
+
+@pytest.mark.parametrize("least", [-np.inf, 0.0])
+@pytest.mark.parametrize(
+    "times, rate, guess",
+    [
+        (np.arange(2000.0, 2021), 0.06, 0.01),
+        (np.arange(2000.0, 2021), -0.06, 0.01),
+        (np.log(np.linspace(1e5, 3e5, 21)), 3.4, 1.0),
+        (-1 / np.linspace(300, 340, 21), 1.2e4, 100.0),
+    ],
+    ids=["growth", "decay", "power law", "Arrhenius"],
+)
+def test_a_factor_travels_through_orders_of_magnitude(times, rate, guess, least):
+    """Several draws, so that no lucky leap can pass."""
+    centred = times - times.mean()
+    many = 50 * np.exp(rate * centred) * (1 + 0.02 * np.random.default_rng(0).normal(size=(16, 21)))
+    given, axes = (np.array([1, guess]), times, many, least), (None, None, 0, None)
+    found = jaxip.solve_batch(
+        GROWTH, *given, in_axes=axes, method=jaxip.GradientFlow(), max_iter=500
+    )
+    assert found.success.all()
+    for y, x in zip(many, found.x, strict=True):
+        best, _ = optimize.curve_fit(lambda t, a, k: a * np.exp(k * t), centred, y, [50, rate])
+        np.testing.assert_allclose(x[1], best[1], rtol=1e-5)
+
+
 def test_parameters_of_which_only_the_product_counts():
     fit = LeastSquares(lambda x, y: x[0] * x[1] * TIMES + x[2] - y)
     many = data(20)
