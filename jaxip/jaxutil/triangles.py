@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxip.jaxutil.arrays import join
-from jaxip.jaxutil.primitives import ELEMENTWISE, Equation, bind, evaluate
+from jaxip.jaxutil.primitives import ELEMENTWISE, Equation, bind, evaluate, inner_equations
 
 LOWER, WHOLE, UPPER = -1, 0, 1
 BANDS = 4
@@ -27,7 +27,7 @@ def symmetric(compute: Callable[[], Array], size: int) -> Array:
     """`compute()`, which must be a symmetric matrix of this `size`, from its lower triangle."""
     if size < LEAST_BANDED:
         return mirrored(compute())
-    closed = jax.make_jaxpr(compute)()
+    closed = _with_products_outside(jax.make_jaxpr(compute)(), size)
     wanted = _wanted(closed.jaxpr)
 
     def rule(equation: Equation, inputs: list[Array]) -> list[Array]:
@@ -36,6 +36,26 @@ def symmetric(compute: Callable[[], Array], size: int) -> Array:
         return bind(equation, inputs)
 
     return mirrored(*evaluate(closed, [], rule))
+
+
+def _with_products_outside(closed: Any, size: int) -> Any:
+    """With the jitted functions inlined that hold a square product, as a model does."""
+
+    def hides_one(equation: Equation) -> bool:
+        return equation.primitive.name == "jit" and any(
+            hides_one(e) or e.primitive.name == "dot_general" and e.outvars[0].aval.shape == square
+            for e in inner_equations(equation)
+        )
+
+    def rule(equation: Equation, inputs: list[Array]) -> list[Array]:
+        if hides_one(equation):
+            return evaluate(equation.params["jaxpr"], inputs, rule)
+        return bind(equation, inputs)
+
+    square = size, size
+    if not any(map(hides_one, closed.eqns)):
+        return closed
+    return jax.make_jaxpr(lambda: evaluate(closed, [], rule))()
 
 
 def _wanted(jaxpr: Any) -> dict[Any, int]:
