@@ -7,21 +7,23 @@ from jaxip.compiler import ir
 # Trips of the longest `while`, of any other, and of a `for` whose bounds only the data tell.
 MAIN_TRIPS, OTHER_TRIPS, UNKNOWN_TRIPS = 16, 1.5, 8
 COLD_SHARE = 0.08  # Of all the work.
-MOST_COLD_RUNS = 48  # A statement that runs more often soon repays its optimisation.
+MOST_COLD_RUNS = 8  # A statement that runs more often soon repays its optimisation.
 
 
 class Heat:
     def __init__(self, body: Sequence[ir.Statement], overhead: int = 0) -> None:
-        """A call's `overhead`, in statements, counts as work that no effort would shorten."""
+        """A call's `overhead`, in statements, makes the speed of all others count for less."""
         self._lengths: dict[ir.Statement, int] = {}
         loops = [each for each in body if type(each) is ir.While]
         self._main = max(loops, key=self.length, default=None)
         self._works: dict[ir.Statement, float] = {}
         self._open_ended: set[ir.Statement] = set()
-        budget, self._cold = COLD_SHARE * (overhead + self._work(body, 1.0, None)), set()
+        total = max(1.0, self._work(body, 1.0, None))
+        most_runs = MOST_COLD_RUNS * (1 + overhead / total)
+        budget, self._cold = COLD_SHARE * (total + overhead), set()
         runs = {section: work / self.length(section) for section, work in self._works.items()}
         for section in sorted(runs, key=runs.__getitem__):
-            is_light = runs[section] <= MOST_COLD_RUNS and section not in self._open_ended
+            is_light = runs[section] <= most_runs and section not in self._open_ended
             if is_light and (budget := budget - self._works[section]) >= 0:
                 self._cold.add(section)
 
