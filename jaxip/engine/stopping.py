@@ -25,6 +25,7 @@ MAX_RETREATS = 20  # Halvings in a row of a step that led to a NaN derivative.
 MAX_POLISHES = 3  # Of points that are not yet acceptable.
 MAX_SETBACKS, MAX_DOWNHILL_SETBACKS = 3, 8  # In a row. A wrong guess of the active set costs one.
 POLISH_GAIN = 0.9  # At a singular solution Newton's method converges only linearly.
+WORTH_A_STEP = 10.0  # Times `tol`. In a flat valley, x errs by far more than its gradient does.
 UNBOUNDED_OBJECTIVE, DIVERGED_OBJECTIVE, DIVERGED_POINT = 1e20, 1e10, 1e15
 ROW_ROUNDING = 25.0  # Times a row's rounding error.
 
@@ -62,17 +63,17 @@ def decide(state: State, monitor: Monitor, trip: Trip, stepped: Array) -> tuple[
     """The action and the status. `state` is from before the step, and `monitor` from after."""
     point, factored, certificate, tol = *trip[:3], trip.point.settings.tol
     closing, polishing = (state.phase == phase for phase in (Phase.CLOSE, Phase.POLISH))
-    attempts, smooth = state.attempts, factored.smooth
+    attempts, smooth, form, here = state.attempts, factored.smooth, point.form, point.iterate
     exhausted = point.settings.exhausted_by(state.stats.iterations)
     eligible = ~stepped & ~monitor.rules_out(point, tol) & (state.rejection.status == NONE)
     granted = jnp.where(eligible, certificate.status(tol), NONE)
 
     def weigh_polish() -> tuple[Array, Array]:
-        on_limit = distances(point.form, point.iterate.primal) == 0
-        inexact = factored.active.pinned & ~jnp.where(
-            polishing, touches(point.form, point.iterate), on_limit
-        )
-        return _can_polish(state, trip, granted != NONE), jnp.any(inexact)
+        on_limit = jnp.where(polishing, touches(form, here), distances(form, here.primal) == 0)
+        length = stride(*map(point.model.variables, (here.primal, certificate.step.primal)))
+        inexact = jnp.any(factored.active.pinned & ~on_limit)
+        inexact |= certificate.regular & (length > WORTH_A_STEP * tol)
+        return _can_polish(state, trip, granted != NONE) & (length <= 1), inexact
 
     possible = trip.tested & ~(stepped | exhausted)
     polish, inexact = occasionally(possible, weigh_polish, (flag(False), flag(False)))
@@ -148,8 +149,7 @@ def _can_polish(state: State, trip: Trip, acceptable: Array) -> Array:
     lower = Record.of(point, certificate.error).is_below(state.monitor.best, point.settings.tol)
     most = jnp.where(lower, MAX_DOWNHILL_SETBACKS, MAX_SETBACKS)
     goes_on = (state.phase == Phase.POLISH) & (setbacks(state, certificate) < most)
-    length = stride(*map(point.model.variables, (point.iterate.primal, certificate.step.primal)))
-    sound = factored.convex & jnp.isfinite(certificate.error) & (length <= 1)
+    sound = factored.convex & jnp.isfinite(certificate.error)
     return (begins | goes_on) & sound & ~point.settings.smoothed & trip.may_polish
 
 

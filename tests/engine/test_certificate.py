@@ -223,3 +223,22 @@ def test_a_float32_layer_has_the_right_gradients():
     exact = inside * (weights - (inside @ weights / inside.sum(1))[:, None])
     assert batch.success.all() and batch.regular.mean() > 0.98
     assert (abs(np.asarray(gradients) - exact).max(1) > 0.1).mean() <= 0.005
+
+
+def test_a_regular_answer_in_a_flat_valley_is_accurate():
+    times = np.linspace(0, 1.15, 24)
+
+    def misfit(x, y):
+        return jnp.exp(-times[:, None] * x[None, 3:]) @ x[:3] - y
+
+    def cost(x, y):
+        return jnp.sum(misfit(x, y) ** 2) / 2
+
+    noise = 1e-5 * np.random.default_rng(0).normal(size=(64, times.size))
+    many = np.asarray(misfit(np.array([0.1, 0.9, 1.5, 1, 3, 5]), 0)) + noise
+    start = np.array([0.5, 3.6, 4, 0.7, 4.2, 6.3])
+    found = solve_batch(Problem(cost), start, many, in_axes=(None, 0))
+    slopes, curvatures = (jax.vmap(d(cost))(found.x, many) for d in (jax.grad, jax.hessian))
+    steps = np.linalg.solve(curvatures, slopes[..., None])[..., 0] / np.maximum(1, abs(found.x))
+    assert found.regular.mean() > 0.9
+    assert abs(steps[found.regular]).max() < 2e-7
