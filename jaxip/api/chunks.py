@@ -14,7 +14,7 @@ from jaxip.solution import Solution
 
 # For batches up to each size, the least capacity. It is that of the first batch, if that is more:
 # most programs keep to one size, which then needs no copies.
-LEAST_CAPACITIES = {2**2: 2**2, 2**9: 2**9, 2**14: 2**10, math.inf: 2**14}
+LEAST_CAPACITIES = {2**2: 2**2, 2**9: 2**7, 2**14: 2**10, math.inf: 2**14}
 # A call pays for all of its capacity, in fresh memory.
 MOST_NUMBERS = 2**19  # In the arguments and the results of one chunk,
 LEAST_CUT = 32  # unless it would then hold fewer instances than this.
