@@ -71,8 +71,8 @@ def decide(state: State, monitor: Monitor, trip: Trip, stepped: Array) -> tuple[
     def weigh_polish() -> tuple[Array, Array]:
         on_limit = jnp.where(polishing, touches(form, here), distances(form, here.primal) == 0)
         length = stride(*map(point.model.variables, (here.primal, certificate.step.primal)))
-        inexact = jnp.any(factored.active.pinned & ~on_limit)
-        inexact |= certificate.regular & (length > WORTH_A_STEP * tol)
+        far = length * jnp.minimum(point.settings.row_weight, 1.0) > WORTH_A_STEP * tol
+        inexact = jnp.any(factored.active.pinned & ~on_limit) | (certificate.regular & far)
         return _can_polish(state, trip, granted != NONE) & (length <= 1), inexact
 
     possible = trip.tested & ~(stepped | exhausted)
