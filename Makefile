@@ -67,16 +67,21 @@ gpu:
 	$(MAKE) VENV=$(VENV)-gpu $(addprefix $(VENV)-gpu/.,test bench cuda-build-$(CUDA))
 	$(VENV)-gpu/bin/python -m bench.gpu.card
 
-INSTALLED = $$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)")
+VERSION = $(BIN)/python -c "import sys, importlib.metadata as m; print(m.version(sys.argv[1]))"
+INSTALL_APART = $(BIN)/pip install -q --no-deps --upgrade --target $(VENV)/cuda-compiler
 
 # XLA's GPU compiler and ptxas. They lie apart, or every start of JAX would look for a card.
+# A release of JAX can come before its CUDA plugin, so the plugin decides the version.
 $(VENV)/.cuda-compiler: $(VENV)/.base
-	$(BIN)/pip install -q --no-deps --upgrade --target $(VENV)/cuda-compiler "nvidia-cuda-nvcc==13.*" \
-		"nvidia-nvvm==13.*" jax-cuda13-plugin==$(INSTALLED) jax-cuda13-pjrt==$(INSTALLED)
+	rm -rf $(VENV)/cuda-compiler
+	$(INSTALL_APART) "nvidia-cuda-nvcc==13.*" "nvidia-nvvm==13.*" \
+		"jax-cuda13-plugin<=$$($(VERSION) jaxlib)"
+	version=$$(PYTHONPATH=$(VENV)/cuda-compiler $(VERSION) jax-cuda13-plugin) && \
+		$(INSTALL_APART) jax-cuda13-pjrt==$$version jaxlib==$$version jax==$$version
 	touch $@
 
 $(VENV)/.cuda-build-%: $(VENV)/.base
-	$(BIN)/pip install -q "jax[cuda$*]==$(INSTALLED)"
+	$(BIN)/pip install -q "jax[cuda$*]<=$$($(VERSION) jaxlib)"
 	touch $@
 
 $(VENV)/.base: pyproject.toml
