@@ -53,7 +53,8 @@ def first_call(row):
             solution = jaxip.solve(problem, x0, parameters[0])
         else:
             solution = jaxip.solve_batch(problem, x0, parameters, in_axes=(None, 0))
-        assert np.all(solution.status == jaxip.Status.SUCCESS)
+        # Compared as a JAX array, it would add two compilations that are no part of the call.
+        assert np.all(np.asarray(solution.status) == jaxip.Status.SUCCESS)
         return time.process_time() - began
 
     first = call()

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxip.jaxutil.arrays import tiny
 
@@ -18,7 +18,10 @@ def norm(vector: Array) -> Array:
 
 def largest(vector: Array) -> Array:
     """The infinity norm, which is zero for an empty vector."""
-    return jnp.max(jnp.abs(vector), initial=0.0)
+    # The solver takes over a hundred, and `lax` traces one in a quarter of the time.
+    if not vector.size:
+        return jnp.zeros((), vector.dtype)
+    return lax.reduce_max(lax.abs(vector), range(vector.ndim))
 
 
 def unit(vector: Array) -> Array:
