@@ -1,5 +1,7 @@
 """Each method's defining feature at work."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,9 @@ import jaxip
 from jaxip import Problem, Status, solve
 from jaxip.linalg.kkt import FIRST_SHIFT, SlackJacobian, System
 from jaxip.linalg.operators import DenseMatrix
+from jaxip.methods.parts import barrier
+from jaxip.methods.parts.iterate import Iterate
+from jaxip.methods.protocol import Context
 from jaxip.model.hessians.limited_memory import LBFGS
 from jaxip.model.hessians.quasi_newton import BFGS, SR1
 from tests.problems import (
@@ -225,9 +230,25 @@ def test_a_learnt_curvature_excuses_no_error():
     assert not learnt.success or learnt.residuals.stationarity <= 1e-6
 
 
+def test_in_a_long_solve_one_violated_row_among_many_bounds_holds_the_barrier_up():
+    size, violation = 5000, 0.2
+    ones, none = jnp.ones((2, size)), jnp.zeros(size)
+    form = SimpleNamespace(free=none == 0, bounded=ones > 0)
+    local = SimpleNamespace(lagrangian_gradient=lambda _: none, residual=jnp.array([violation]))
+    iterate = Iterate(none, ones, jnp.zeros(1), 1e-3 * ones, 1e-2 * ones)
+
+    def lowered(struggling):
+        zero, flags = jnp.zeros(()), map(jnp.array, (False, True, struggling))
+        context = Context(SimpleNamespace(form=form), local, zero, zero, zero, *flags)
+        return barrier.per_bound(context, iterate, as_published=False).barrier
+
+    assert lowered(struggling=False).max() < 1e-5
+    np.testing.assert_allclose(lowered(struggling=True), 0.1 * violation**2)
+
+
 def test_the_first_barrier_centres_a_cold_or_a_warm_start():
-    def first_products(start, barrier):
-        solution = solve(HS71, start, HS71_P, first_barrier=barrier, max_iter=0)
+    def first_products(start, first):
+        solution = solve(HS71, start, HS71_P, first_barrier=first, max_iter=0)
         return (solution.x - 1) * solution.multipliers.lower
 
     close(first_products(HS71_START, 7.0), 7)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.jaxutil.arrays import epsilon, tiny
+from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.kkt import Curvature
 from jaxip.linalg.vectors import dot, largest, norm
 from jaxip.methods.parts.iterate import Iterate, inward
@@ -20,6 +21,7 @@ JAMMED_SHARE = 0.3  # Of the mean product of a gap and its dual.
 JAMMED_STEP = 0.1
 JAMMED_BARRIER = 0.01  # Times the error.
 MOST_JAMMED_BARRIER = 10.0
+STRUGGLING_BARRIER = 0.1  # Times the square of the largest error: the least of a long solve.
 LARGE_MULTIPLIER = 100.0  # Beyond this, the dual error counts relative to the multipliers.
 LEAST_RANGE = 100.0
 RANGE_PER_GAP = 10.0  # Times the widest first gap, which shows how far the solve may travel.
@@ -73,6 +75,14 @@ def per_bound(context: Context, iterate: Iterate, as_published: bool) -> Iterate
     shares = products * (theta / jnp.maximum(dot(products, products), tiny(theta)))
     decrease = jnp.minimum(SLOWEST_DECREASE, jnp.exp(-1 / theta) if as_published else error)
     proposal = decrease * jnp.maximum(shares, jnp.sum(products) / _bound_count(context))
+
+    # The mean hides an error in a few unknowns, which then crawl along their curved constraints.
+    def by_worst_error() -> Array:
+        worst = jnp.minimum(jnp.maximum(*map(largest, errors(context, iterate))), 1.0)
+        return jnp.maximum(proposal, STRUGGLING_BARRIER * worst**2)
+
+    if not as_published:
+        proposal = rarely(context.struggling & ~context.restoring, by_worst_error, proposal)
     return with_parameters(context, iterate, jnp.minimum(proposal, iterate.barrier))
 
 
