@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxip import LeastSquares, Problem, Status, solve, solve_batch
+from jaxip import GradientFlow, LeastSquares, Problem, Status, solve, solve_batch
 from tests.problems import HS71_START, HS71_X, close
 
 SOFT_LIMIT = Problem(
@@ -142,3 +142,22 @@ def test_the_curvature_of_a_wall_excuses_no_slope_at_its_foot(problem):
         batch = solve_batch(problem, 0.5, weights, in_axes=(None, 0), max_iter=max_iter)
         close(batch.x[batch.success], 3)
     assert batch.success.all()
+
+
+def test_balances_in_small_units_do_not_give_way_to_rows_in_large_ones():
+    """Size the pipes of a water network, with flows in m³/s and heads in metres."""
+    tails, heads = np.array([[0, 1, 2, 0, 4, 5, 1, 2, 6, 3], [1, 2, 3, 4, 5, 3, 5, 6, 7, 7]])
+    rng = np.random.default_rng(0)
+    lengths, demands = rng.uniform(300, 1200, 10), rng.uniform(0.005, 0.04, (32, 7))
+
+    def rows(x, demand):
+        flow, level, diameter = x[0], jnp.append(80.0, x[1]), x[2]
+        inflow = jnp.zeros(8).at[heads].add(flow).at[tails].add(-flow)
+        loss = 1.3e-3 * lengths * flow * (flow**2 + 1e-10) ** 0.426 / diameter**4.87
+        return inflow[1:] - demand, level[tails] - level[heads] - loss
+
+    bounds = (-np.inf, 30.0, 0.05), (np.inf, 80.0, 0.8)
+    problem = Problem(lambda x, _: 1100 * lengths @ x[2] ** 1.5, eq=rows, bounds=bounds)
+    start = np.full(10, 0.02), np.full(7, 60.0), np.full(10, 0.3)
+    batch = solve_batch(problem, start, demands, in_axes=(None, 0), method=GradientFlow())
+    assert batch.success.mean() > 0.9 and np.median(batch.stats.iterations) < 150
