@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.engine import placement
-from jaxip.jaxutil.arrays import count, epsilon, flag, join, scalar
+from jaxip.jaxutil.arrays import count, epsilon, flag, join, scalar, select
 from jaxip.jaxutil.branches import rarely
 from jaxip.jaxutil.loops import repeat
 from jaxip.linalg.saddle import LinearSolver
@@ -131,7 +131,9 @@ def _find_footing(model: Model, x0: Array, start: Start, kept: Array | None) -> 
         )
 
         scaled = in_scales(variables=found.scales.variables, offsets=found.scales.offsets)
-        entered = placement.enter(scaled, scaled.form.scaled_point(x0), push)
+        # A unit that only the rows suggest may be far too large for a push that no search checks.
+        guessed = jnp.where(x0 == 0, jnp.maximum(found.scales.variables, 1.0), 1.0)
+        entered = placement.enter(scaled, scaled.form.scaled_point(x0), push / guessed[None, :])
         # If no step aside helps, the failure is reported where the user started.
         stepping = (number > 0) & (asides + 1 < ASIDES)
         following = jnp.where(stepping, placement.aside(scaled, entered, asides + 1), entered)
@@ -160,9 +162,7 @@ def _survey(
     scales, forces = scaling.of_functions(local, form, units), gradient
     scales = scales._replace(offsets=jnp.where(free, origin, form.scales.offsets))
     if warm is not None:
-        scales = scales._replace(
-            objective=jnp.where(start.is_warm, warm.objective_scale, scales.objective)
-        )
+        scales = select(start.is_warm, scales._replace(objective=warm.objective_scale), scales)
         forces = local.lagrangian_gradient(warm.multipliers)[: x.size]
     slopes = all_finite(gradient, local.jacobian.inner.column_sizes())
     return Survey(

@@ -41,12 +41,17 @@ def of_variables(x: Array, local: Linearization, model: Model, may_probe: Array)
     # A value that matters to the objective is believed, whatever the offsets of the others.
     alone = _ratio(jnp.abs(local.objective), slopes)
     by_objective = jnp.where((alone > 0) & (SMALL_VARIABLE * alone < size), alone, by_objective)
-    reach = jnp.maximum(by_objective, _reach_by_rows(x, local, form))
+    rows = jnp.maximum(local.jacobian.inner.row_sizes(size), _row_values(local, form))
+    reach = jnp.maximum(by_objective, by_rows := _reach(local, rows))
     # At a start of zero, values are small by chance. Only a steep cost without a box tells a unit.
     reach = jnp.where((size == 0) & ((by_objective == 0) | jnp.isfinite(box)), 0.0, reach)
     reach = jnp.where(reach > 0, reach, jnp.where(size > 0, size, 1.0))
     unit = jnp.maximum(size, jnp.minimum(jnp.minimum(reach, box), 1.0))
     unit = jnp.where((size < epsilon(x)) & _is_far_too_small(x, local, form), 1.0, unit)
+    # But they are not large by chance: a stock that starts empty has the unit of its balances.
+    share = jnp.minimum(_share_of_balances(rows, local, form), jnp.minimum(by_rows, box))
+    share = jnp.where(alone > 0, jnp.minimum(share, alone), share)
+    unit = jnp.where((size == 0) & (share > LARGE_VARIABLE), share, unit)
     ranges = _ranges(x, local, model, may_probe)
     unit = jnp.where(ranges < size / OFFSET, ranges, unit)
     moderate = (unit >= SMALL_VARIABLE) & (unit <= LARGE_VARIABLE) & ~(ranges < size / OFFSET)
@@ -147,18 +152,30 @@ def revised(x: Array, local: Linearization, form: Form, stiffness: Array) -> Sca
     )
 
 
-def _reach_by_rows(x: Array, local: Linearization, form: Form) -> Array:
-    """The least change in each variable that would change a row by its own size, or zero."""
-    jacobian = local.jacobian.inner
-    rows = jnp.maximum(jacobian.row_sizes(jnp.abs(x)), _row_values(local, form))
-    return _ratio(1.0, jacobian.column_sizes(_ratio(1.0, rows)))
+def _reach(local: Linearization, rows: Array) -> Array:
+    """The least change in each variable that would change a row by its size in `rows`, or zero."""
+    return _ratio(1.0, local.jacobian.inner.column_sizes(_ratio(1.0, rows)))
+
+
+def _share_of_balances(rows: Array, local: Linearization, form: Form) -> Array:
+    """`_reach` in equalities and violated rows, each shared among the variables that it sums."""
+    jacobian, (lower, upper) = local.jacobian.inner, _row_limits(local, form)
+    ones = form.free[: local.jacobian.variables].astype(rows.dtype)
+    terms = jnp.maximum(1.0, _ratio(jnp.abs(jacobian.times(ones)), jacobian.row_sizes(ones)))
+    shares = jnp.where((lower < local.rows) & (local.rows < upper), 0.0, rows / terms)
+    # A faint slope may be that of a singular pose, and no sign of a large unit.
+    return jnp.where(jacobian.column_sizes() > SMALL_VARIABLE, _reach(local, shares), 0.0)
+
+
+def _row_limits(local: Linearization, form: Form) -> Array:
+    limits = form.limits[:, local.jacobian.variables :]
+    return jnp.pad(limits, ((0, 0), (local.jacobian.equalities, 0)))
 
 
 def _is_far_too_small(x: Array, local: Linearization, form: Form) -> Array:
     """Whether a row's violation dwarfs its terms. A start of 1e-30 then only stands for zero."""
     terms = local.jacobian.inner.row_sizes(jnp.abs(x))
-    limits = jnp.pad(form.limits[:, x.size :], ((0, 0), (local.jacobian.equalities, 0)))
-    misses = jnp.abs(local.rows - jnp.clip(local.rows, *limits))
+    misses = jnp.abs(local.rows - jnp.clip(local.rows, *_row_limits(local, form)))
     return jnp.any((terms > 0) & (terms < DWARFED * misses))
 
 

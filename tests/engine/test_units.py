@@ -161,3 +161,27 @@ def test_balances_in_small_units_do_not_give_way_to_rows_in_large_ones():
     start = np.full(10, 0.02), np.full(7, 60.0), np.full(10, 0.3)
     batch = solve_batch(problem, start, demands, in_axes=(None, 0), method=GradientFlow())
     assert batch.success.mean() > 0.9 and np.median(batch.stats.iterations) < 150
+
+
+def test_a_stock_that_starts_empty_takes_the_unit_of_its_balance():
+    """Save from a wage in dollars for years without one."""
+    wages = np.where(np.arange(50) < 35, 6e4, 0.0)
+    problem = Problem(
+        lambda x: -jnp.sum(jnp.log(x["spent"])),
+        eq=lambda x: jnp.diff(x["saved"], prepend=0.0) - wages + x["spent"],
+        bounds=(0, None),
+    )
+    solution = solve(problem, {"spent": np.full(50, 2e4), "saved": np.zeros(50)})
+    assert solution.status == Status.SUCCESS and solution.stats.iterations <= 20
+    np.testing.assert_allclose(solution.x["spent"], wages.mean(), rtol=1e-7)
+
+
+def test_a_unit_from_the_rows_pushes_no_start_into_an_overflow():
+    problem = Problem(
+        lambda x: x[0] ** 2 * jnp.exp(x[0]) + (x[1] / 1e6 - 1) ** 2,
+        eq=lambda x: x[0] + x[1] - 1e6,
+        bounds=(0, None),
+    )
+    solution = solve(problem, np.zeros(2))
+    assert solution.success
+    np.testing.assert_allclose(solution.x, [0, 1e6], atol=1e-2)
