@@ -14,7 +14,7 @@ from jaxip.model.standard import Linearization, Model
 
 RUNNING_OFF = 1e5  # Multipliers this many times the gradient may be unbounded.
 SOFTNESS = 1e-2  # The dual regularisation, as a share of the violation.
-SHARED_VIOLATION = 1e-4  # A row that holds counts as having this share of the largest.
+SHARED_VIOLATION = 1e-4  # In a long solve, a row that holds has this share of the largest.
 FEW_ROWS = 60  # Beyond, even a regular Jacobian has singular values that fall like 1 / m².
 LARGE_MULTIPLIER = 100.0  # Regularisation fades beyond, so that multipliers can grow geometrically.
 SHARPNESS = 1e3  # The last shift, as a multiple of the blur that the next factorisation may have.
@@ -43,15 +43,17 @@ def plan(context: Context, iterate: Iterate) -> Plan:
 
 
 def stabilised_plan(context: Context, iterate: Iterate) -> Plan:
-    """`plan`, with dual regularisation in proportion to each row's violation, as in stabilised SQP.
+    """`plan`, with dual regularisation in proportion to the violation, as in stabilised SQP.
 
     That bounds the multipliers of dependent constraints, and keeps Newton's rate. But the
     step need not lower the violation, so no penalty can make it descend.
     """
-    # By the largest violation, a row in small units would give way by more than its own size.
+    # The largest violation keeps the multipliers smallest. But a row in small units can then give
+    # way by more than its size, so a long solve takes each row's own.
     violations = jnp.abs(context.local.residual)
-    errors = jnp.maximum(violations, SHARED_VIOLATION * largest(violations))
-    regularization = softness(errors, iterate.multipliers)
+    worst = largest(violations)
+    shared = jnp.where(context.struggling, SHARED_VIOLATION * worst, worst)
+    regularization = softness(jnp.maximum(violations, shared), iterate.multipliers)
     usual = plan(context, iterate)
     return usual._replace(
         row_diagonal=jnp.where(context.restoring, usual.row_diagonal, regularization)
