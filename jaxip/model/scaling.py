@@ -12,6 +12,7 @@ from jaxip.linalg.vectors import dot, largest
 from jaxip.model.standard import Form, Linearization, Model, Scales
 
 LARGE_VARIABLE, SMALL_VARIABLE = 100.0, 0.01
+HUGE_VARIABLE = 1e4  # Less is no evidence, since a slope may have a factor that starts small.
 STEEPEST_OBJECTIVE, FLATTEST_OBJECTIVE = 10.0, 1.0
 STEEPEST_ROW, FLATTEST_ROW = 100.0, 1e-2
 DRIFT = 1e3  # A scale has proved wrong once it is off by this factor.
@@ -51,7 +52,7 @@ def of_variables(x: Array, local: Linearization, model: Model, may_probe: Array)
     # But they are not large by chance: a stock that starts empty has the unit of its balances.
     share = jnp.minimum(_share_of_balances(rows, local, form), jnp.minimum(by_rows, box))
     share = jnp.where(alone > 0, jnp.minimum(share, alone), share)
-    unit = jnp.where((size == 0) & (share > LARGE_VARIABLE), share, unit)
+    unit = jnp.where((size == 0) & (share > HUGE_VARIABLE), share, unit)
     ranges = _ranges(x, local, model, may_probe)
     unit = jnp.where(ranges < size / OFFSET, ranges, unit)
     moderate = (unit >= SMALL_VARIABLE) & (unit <= LARGE_VARIABLE) & ~(ranges < size / OFFSET)
