@@ -60,7 +60,7 @@ class Point(NamedTuple):
 def measure(model: Model, local: Linearization, iterate: Iterate, settings: Settings) -> Point:
     form, scales, n = model.form, model.form.scales, model.program.variables
     free, rounding = form.free[:n], ROUNDING * epsilon(local.rows)
-    limits = jnp.pad(form.limits[:, n:], ((0, 0), (model.program.equalities, 0)))
+    limits = form.row_limits(local.jacobian)
     row_gaps = stack([local.rows - limits[0], limits[1] - local.rows])
     violations = jnp.maximum(-jnp.min(row_gaps, axis=0), 0.0)
     violations = jnp.where(jnp.isfinite(local.rows), violations, jnp.nan)

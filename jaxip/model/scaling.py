@@ -49,7 +49,7 @@ def of_variables(x: Array, local: Linearization, model: Model, may_probe: Array)
     reach = jnp.where(reach > 0, reach, jnp.where(size > 0, size, 1.0))
     unit = jnp.maximum(size, jnp.minimum(jnp.minimum(reach, box), 1.0))
     unit = jnp.where((size < epsilon(x)) & _is_far_too_small(x, local, form), 1.0, unit)
-    # But they are not large by chance: a stock that starts empty has the unit of its balances.
+    # A stock that starts empty has the unit of its balances, which are not large by chance.
     share = jnp.minimum(_share_of_balances(rows, local, form), jnp.minimum(by_rows, box))
     share = jnp.where(alone > 0, jnp.minimum(share, alone), share)
     unit = jnp.where((size == 0) & (share > HUGE_VARIABLE), share, unit)
@@ -160,7 +160,7 @@ def _reach(local: Linearization, rows: Array) -> Array:
 
 def _share_of_balances(rows: Array, local: Linearization, form: Form) -> Array:
     """`_reach` in equalities and violated rows, each shared among the variables that it sums."""
-    jacobian, (lower, upper) = local.jacobian.inner, _row_limits(local, form)
+    jacobian, (lower, upper) = local.jacobian.inner, form.row_limits(local.jacobian)
     ones = form.free[: local.jacobian.variables].astype(rows.dtype)
     terms = jnp.maximum(1.0, _ratio(jnp.abs(jacobian.times(ones)), jacobian.row_sizes(ones)))
     shares = jnp.where((lower < local.rows) & (local.rows < upper), 0.0, rows / terms)
@@ -168,15 +168,10 @@ def _share_of_balances(rows: Array, local: Linearization, form: Form) -> Array:
     return jnp.where(jacobian.column_sizes() > SMALL_VARIABLE, _reach(local, shares), 0.0)
 
 
-def _row_limits(local: Linearization, form: Form) -> Array:
-    limits = form.limits[:, local.jacobian.variables :]
-    return jnp.pad(limits, ((0, 0), (local.jacobian.equalities, 0)))
-
-
 def _is_far_too_small(x: Array, local: Linearization, form: Form) -> Array:
     """Whether a row's violation dwarfs its terms. A start of 1e-30 then only stands for zero."""
     terms = local.jacobian.inner.row_sizes(jnp.abs(x))
-    misses = jnp.abs(local.rows - jnp.clip(local.rows, *_row_limits(local, form)))
+    misses = jnp.abs(local.rows - jnp.clip(local.rows, *form.row_limits(local.jacobian)))
     return jnp.any((terms > 0) & (terms < DWARFED * misses))
 
 

@@ -82,6 +82,10 @@ class Form(NamedTuple):
         offsets = self.scales.offsets
         return jnp.where(self.free, jnp.pad(offsets, (0, self.free.size - offsets.size)), 0.0)
 
+    def row_limits(self, jacobian: SlackJacobian) -> Array:
+        """Lower and upper: zero for the equalities, and then those of the slacks."""
+        return jnp.pad(self.limits[:, jacobian.variables :], ((0, 0), (jacobian.equalities, 0)))
+
     def magnitudes(self, primal: Array) -> Array:
         """The scaled distances from the user's zero, on which rounding depends."""
         return jnp.abs(primal + self.origin / self.units)
