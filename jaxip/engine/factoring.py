@@ -43,11 +43,10 @@ def factor(
     multipliers = jnp.where(testing, iterate.multipliers, plan.multipliers)
     exactly, weight = testing | state.monitor.has_levelled(point), context.objective_weight
     lagrangian = Lagrangian(model, iterate.primal, weight, multipliers, form.free, exactly)
-    hessian = source.operator(lagrangian, state.secants.memory)
+    hessian = source.operator(lagrangian, memory := state.secants.memory)
     curvatures = hessian.row_sizes(sizes(lagrangian.x))
     plateau = _on_plateau(context, largest(curvatures), state.curvature)
     smooth = point.finite & all_finite(curvatures) & ~plateau
-    memory = state.secants.memory
     if source.damped:
         back = model.variables(state.previous.primal - iterate.primal)
         rise = (state.monitor.last_objective - point.objective) * form.scales.objective
@@ -72,7 +71,8 @@ def factor(
     ones = jnp.ones_like(iterate.primal)
     unknown = Yardsticks(ones, ones, curvatures, curvatures)
     none = ActiveSet(unknown, iterate.duals, iterate.gaps, jnp.zeros_like(form.bounded))
-    for_step = none, state.shift_guess.shift, (*usual[3:-2], ones)
+    shares = usual.jacobian.metric(form.free, ones.dtype)
+    for_step = none, state.shift_guess.shift, (*usual[3:-2], shares)
     active, guess, parts = occasionally(testing, for_test, for_step)
     # An approximation's curvature says nothing of the problem's.
     wanted = smooth & jnp.where(testing, not source.learns, plan.convexify & context.active)

@@ -2,7 +2,7 @@
 
 The unknowns are the variables followed by one slack per inequality, then one per row:
 
-    [[w H + diag(diagonal) + shift I, Aᵀ], [A, −diag(row_diagonal)]],   A = [J, −(0; I)].
+    [[w H + diag(diagonal + shift metric), Aᵀ], [A, −diag(row_diagonal)]],   A = [J, −(0; I)].
 
 The slacks are eliminated before a linear solver sees the matrix.
 """
@@ -54,6 +54,15 @@ class SlackJacobian(NamedTuple):
 
     def on_rows(self, per_slack: Array) -> Array:
         return jnp.pad(per_slack, (self.equalities, 0))
+
+    def metric(self, free: Array, dtype: Any) -> Array:
+        """Each unknown's share of a step's shift `δ`.
+
+        A slack moves with its row. With a share of one, a row of slope `a` would resist with
+        `δ a²`, however far it is from its limit.
+        """
+        slopes = self.inner.row_sizes(free[: self.variables].astype(dtype))[self.equalities :]
+        return join([jnp.ones(self.variables, dtype), 1 / jnp.maximum(slopes, 1.0) ** 2])
 
 
 class System(NamedTuple):

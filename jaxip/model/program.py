@@ -143,7 +143,12 @@ class Program:
 
     @property
     def inequalities(self) -> int:
-        return flat.size((self.shapes["ineq"], self.shapes["complementary"]))
+        return flat.size(self.shapes["ineq"]) + self.paired
+
+    @property
+    def paired(self) -> int:
+        """How many of the inequalities stand for complementary pairs."""
+        return flat.size(self.shapes["complementary"])
 
 
 def trace(

@@ -184,3 +184,39 @@ def test_the_minimum_of_a_quartic_is_not_regular():
     batch = solve_batch(problem, np.array([0.0, 1.0]), np.array([0, 1e-4]), in_axes=(None, 0))
     assert np.all(batch.success)
     assert batch.regular.tolist() == [False, True]
+
+
+def weld_limits(x):
+    """Shear, bending, shape, deflection and buckling of a welded beam, in pounds and inches."""
+    weld, length, depth, width = x
+    arm = jnp.hypot(length, weld + depth) / 2
+    direct = 6000 / (2**0.5 * weld * length)
+    inertia = 8**0.5 * weld * length * (length**2 / 12 + (weld + depth) ** 2 / 4)
+    twist = 6000 * (14 + length / 2) * arm / inertia
+    shear = jnp.sqrt(direct**2 + direct * twist * length / arm + twist**2)
+    return {
+        "shear": shear - 13600,
+        "bending": 504000 / (width * depth**2) - 30000,
+        "shape": weld - width,
+        "deflection": 2.1952 / (width * depth**3) - 0.25,
+        "buckling": 6000 - 102372.45 * depth * width**3 * (1 - 0.0282346 * depth),
+    }
+
+
+def test_a_steep_row_far_from_its_limit_does_not_hold_the_steps_back():
+    box = np.array([0.125, 0.1, 0.1, 0.1]), np.array([2.0, 10, 10, 2])
+    problem = Problem(
+        lambda x: 1.10471 * x[0] ** 2 * x[1] + 0.04811 * x[2] * x[3] * (14 + x[1]),
+        ineq=weld_limits,
+        bounds=box,
+    )
+    solutions = solve_batch(problem, np.random.default_rng(0).uniform(*box, (128, 4)))
+    assert solutions.success.all() and solutions.stats.iterations.max() <= 50
+    close(solutions.objective, 1.72485, 1e-4)
+
+
+def test_a_shallow_inequality_does_not_give_way():
+    problem = Problem(lambda x: 5 * x @ x, ineq=lambda x: 0.02 * (3 - x.sum()))
+    solutions = solve_batch(problem, np.random.default_rng(0).uniform(-3, 0, (32, 2)))
+    assert solutions.success.all() and solutions.stats.iterations.mean() <= 8
+    close(solutions.x, 1.5)

@@ -63,7 +63,7 @@ class Search(NamedTuple):
         """The flow (26) on the span of the three directions."""
         jacobian = self.context.local.jacobian
         gradient = self.function._replace(penalty=penalty).gradient(self.context, self.iterate)
-        shift = jnp.where(bend.found, 0.0, self.kkt.shift)
+        shift = jnp.where(bend.found, 0.0, self.kkt.shift) * self.kkt.system.metric
 
         # In the plain metric, one badly scaled variable would be the whole gradient.
         units = jnp.where(bend.found, 1.0, self.kkt.natural_units())

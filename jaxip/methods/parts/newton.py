@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxip.jaxutil.arrays import epsilon, flag, scalar, tiny
@@ -35,7 +36,7 @@ def plan(context: Context, iterate: Iterate) -> Plan:
     An exact Hessian weighs an inequality's curvature by its slack's dual, whose sign is right.
     """
     local, n = context.local, context.local.jacobian.variables
-    by_dual = local.jacobian.on_rows(context.model.form.free[n:]) & ~context.restoring
+    by_dual = _has_slack(context) & ~context.restoring
     duals = local.jacobian.on_rows(-inward(iterate.duals)[n:])
     multipliers = jnp.where(by_dual, duals, iterate.multipliers)
     rows = jnp.full_like(multipliers, context.elasticity)
@@ -48,16 +49,26 @@ def stabilised_plan(context: Context, iterate: Iterate) -> Plan:
     That bounds the multipliers of dependent constraints, and keeps Newton's rate. But the
     step need not lower the violation, so no penalty can make it descend.
     """
+    # A slack already lets its row give way. With more, it runs into its limit while the row stays
+    # violated. Only the rows of complementary pairs have no interior, and so depend on each other.
+    residual, paired = context.local.residual, context.model.program.paired
+    exempt = _has_slack(context) & (np.arange(residual.size) < residual.size - paired)
+    violations = jnp.where(exempt, 0.0, jnp.abs(residual))
     # The largest violation keeps the multipliers smallest. But a row in small units can then give
     # way by more than its size, so a long solve takes each row's own.
-    violations = jnp.abs(context.local.residual)
     worst = largest(violations)
     shared = jnp.where(context.struggling, SHARED_VIOLATION * worst, worst)
     regularization = softness(jnp.maximum(violations, shared), iterate.multipliers)
     usual = plan(context, iterate)
     return usual._replace(
-        row_diagonal=jnp.where(context.restoring, usual.row_diagonal, regularization)
+        row_diagonal=jnp.where(exempt | context.restoring, usual.row_diagonal, regularization)
     )
+
+
+def _has_slack(context: Context) -> Array:
+    """For each row. An inequality whose limits are equal has none that can move."""
+    jacobian = context.local.jacobian
+    return jacobian.on_rows(context.model.form.free[jacobian.variables :])
 
 
 def softness(error: Array, multipliers: Array) -> Array:
