@@ -9,6 +9,7 @@ import jax
 
 from jaxip.backends.native import batches, executable, target
 from jaxip.backends.native.executable import Executable
+from jaxip.backends.native.heat import USUAL, Usage
 from jaxip.compiler.graph import Unsupported
 from jaxip.jaxutil import cache
 from jaxip.jaxutil.arrays import PyTree, in_full_precision
@@ -20,7 +21,9 @@ CPU_WORKING_SET = 2**15  # Matrix entries over all slots, which should stay in o
 CPU_SLOTS = (8, 256)
 ACCELERATOR_WORKING_SET = 2**25
 ACCELERATOR_SLOTS = (8, 2**16)
-EAGER_OVERHEAD = 2_000_000  # Statements that take as long as the Python around an eager call.
+# For one instance at a time. The Python around an eager call takes as long as many statements,
+# and whoever jits the call wants each answer soon.
+EAGER_ALONE, JITTED_ALONE = Usage(overhead=2_000_000), Usage(urgency=8.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,8 +90,9 @@ class Task:
             )
             if not (code := key and cache.load(key)):
                 function = batches.function(self.routine, grid, self.load.entries)
-                alone = self._eager and grid.total < batches.FEWEST_SIDE_BY_SIDE
-                code = executable.build(*function, sparse=True, overhead=alone * EAGER_OVERHEAD)
+                alone = EAGER_ALONE if self._eager else JITTED_ALONE
+                usage = alone if grid.total < batches.FEWEST_SIDE_BY_SIDE else USUAL
+                code = executable.build(*function, sparse=True, usage=usage)
                 if key and not code.sites:
                     cache.save(key, code)
             self._code[pattern] = code

@@ -17,6 +17,7 @@ from jax.experimental import io_callback
 from jax.extend.core import ClosedJaxpr
 
 from jaxip.backends.native import callbacks, handler, rendering, target
+from jaxip.backends.native.heat import USUAL, Usage
 from jaxip.backends.native.sites import Site
 from jaxip.compiler.translation import translate
 from jaxip.jaxutil import cache, watches
@@ -87,15 +88,14 @@ def build(
     side_by_side: bool = False,
     sparse: bool = False,
     processor: target.Target | None = None,
-    overhead: int = 0,
+    usage: Usage = USUAL,
 ) -> Executable:
     """Compile a function of one instance. `batched` flags the inputs that instances differ in.
 
-    They ride in the lanes of vectors if they run `side_by_side`. `sparse` is as for `translate`,
-    and `overhead` as for `Heat`.
+    They ride in the lanes of vectors if they run `side_by_side`. `sparse` is as for `translate`.
     """
     processor = processor or target.host()
-    rendered = render(closed, batched, side_by_side, sparse, processor, overhead)
+    rendered = render(closed, batched, side_by_side, sparse, processor, usage)
     results = [(kind.shape, kind.dtype) for kind in closed.out_avals]
     text = handler.text(rendered, len(batched), len(results))
     key = hashlib.sha256(f"{generator(processor)}{text}".encode())
@@ -114,14 +114,14 @@ def render(
     side_by_side: bool,
     sparse: bool,
     processor: target.Target,
-    overhead: int = 0,
+    usage: Usage = USUAL,
 ) -> rendering.Rendered:
     with compiling("simplifying"):
         program = translate(closed, batched if side_by_side else None, sparse)
         narrow = all(kind.dtype != np.float64 for kind in closed.out_avals)
         dtype = np.dtype(np.float32 if narrow else np.float64)
         given = program, processor, dtype, batched, side_by_side
-        return rendering.render(*given, regroup=True, overhead=overhead)
+        return rendering.render(*given, regroup=True, usage=usage)
 
 
 def generator(processor: target.Target) -> str:

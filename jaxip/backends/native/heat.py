@@ -1,6 +1,7 @@
 """Guess how often each statement runs. What hardly counts is compiled with less effort."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from jaxip.compiler import ir
 
@@ -10,17 +11,28 @@ COLD_SHARE = 0.08  # Of all the work.
 MOST_COLD_RUNS = 8  # A statement that runs more often soon repays its optimisation.
 
 
+class Usage(NamedTuple):
+    """How a program is called, which tells what its speed is worth beside its compilation."""
+
+    overhead: int = 0
+    """Of each call, in statements. It makes the speed of all others count for less."""
+    urgency: float = 1.0
+    """It divides the share of the work that may be cold."""
+
+
+USUAL = Usage()
+
+
 class Heat:
-    def __init__(self, body: Sequence[ir.Statement], overhead: int = 0) -> None:
-        """A call's `overhead`, in statements, makes the speed of all others count for less."""
+    def __init__(self, body: Sequence[ir.Statement], usage: Usage = USUAL) -> None:
         self._lengths: dict[ir.Statement, int] = {}
         loops = [each for each in body if type(each) is ir.While]
         self._main = max(loops, key=self.length, default=None)
         self._works: dict[ir.Statement, float] = {}
         self._open_ended: set[ir.Statement] = set()
         total = max(1.0, self._work(body, 1.0, None))
-        most_runs = MOST_COLD_RUNS * (1 + overhead / total)
-        budget, self._cold = COLD_SHARE * (total + overhead), set()
+        most_runs = MOST_COLD_RUNS * (1 + usage.overhead / total)
+        budget, self._cold = COLD_SHARE / usage.urgency * (total + usage.overhead), set()
         runs = {section: work / self.length(section) for section, work in self._works.items()}
         for section in sorted(runs, key=runs.__getitem__):
             is_light = runs[section] <= most_runs and section not in self._open_ended

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxip.backends.native import lanes, memory, regrouping
 from jaxip.backends.native.access import Accessor, Frame
-from jaxip.backends.native.heat import Heat
+from jaxip.backends.native.heat import USUAL, Heat, Usage
 from jaxip.backends.native.instructions import Module, Operand, literal
 from jaxip.backends.native.sites import Site
 from jaxip.backends.native.target import Target
@@ -47,11 +47,11 @@ def render(
     batched: Sequence[bool],
     side_by_side: bool,
     regroup: bool = False,
-    overhead: int = 0,
+    usage: Usage = USUAL,
 ) -> Rendered:
     """Vectors are as wide as suits `dtype`. `batched` flags the inputs that instances differ in.
 
-    Instances may change their lanes if the caller can `regroup`. `overhead` is as for `Heat`.
+    Instances may change their lanes if the caller can `regroup`.
     """
     width, differing = target.lanes(dtype), set()
     given = [buffer for buffer, differs in zip(program.inputs, batched, strict=True) if differs]
@@ -62,7 +62,7 @@ def render(
     frame = Frame(width, side_by_side, differing, flag, ports, {*given, *program.outputs}, {})
     module = Module(target.is_x86, target.has("avx512dq"))
     placed = memory.place(program, frame.size_of)
-    frame, heat = frame._replace(offsets=placed.offsets), Heat(program.body, overhead)
+    frame, heat = frame._replace(offsets=placed.offsets), Heat(program.body, usage)
     run, cut = (
         Renderer(module, frame, heat),
         regrouping.stages(program, differing) if regroup else None,
