@@ -85,13 +85,15 @@ class ActiveSet(NamedTuple):
 
     @classmethod
     def at(cls, point: Point, gradient: Array, curvatures: Array) -> "ActiveSet":
-        own, iterate = Yardsticks.at(point, curvatures), point.iterate
+        own, (model, local, iterate, settings) = Yardsticks.at(point, curvatures), point[:4]
         a = jnp.clip(gap_change(gradient), 0.0, iterate.duals) / own.forces[None, :]
         b = jnp.where(touches(point.form, iterate), 0.0, iterate.gaps) / own.lengths[None, :]
-        pinned = point.form.bounded & (a > b + _negligible(point.settings.tol))
-        if point.model.program.residuals:  # In a narrow valley, a dual that matters looks tiny.
-            pinned |= touches(point.form, iterate) & (a > 0)
-        return cls(own, a, b, pinned & ~point.settings.smoothed)
+        # A limit that cut a step short has left a violation, and perhaps no dual. In a fit's narrow
+        # valley, a dual that matters looks tiny. So any push of the augmented Lagrangian holds it.
+        unsure = (point.infeasibility > settings.tol) | (model.program.residuals is not None)
+        pushed = gap_change(gradient + local.jacobian.transpose_times(local.residual)) > 0
+        pinned = (a > b + _negligible(settings.tol)) | (unsure & pushed & (b == 0))
+        return cls(own, a, b, pinned & model.form.bounded & ~settings.smoothed)
 
     @property
     def shrinkage(self) -> Array:
@@ -141,7 +143,7 @@ def newton(point: Point, active: ActiveSet, kkt: KKT, noise: Array, row_noise: A
     """A residual within the `noise` of its variable or row counts as zero."""
     local, iterate, smoothed = point.local, point.iterate, point.settings.smoothed
     n, free = noise.size, kkt.system.free
-    inactive = local.jacobian.on_rows(free[n:]) & ~smoothed
+    inactive = ~kkt.system.holding & ~smoothed
     multipliers = jnp.where(inactive, 0.0, iterate.multipliers)
     duals = jnp.where(smoothed, inward(iterate.duals), 0.0)
     residual = jnp.where(free, local.lagrangian_gradient(multipliers) - duals, 0.0)
@@ -181,7 +183,6 @@ def lost_rows(form: Form, system: System) -> Array:
 
     Equilibration would blow the rounding error that is left of such a row up to full size.
     """
-    jacobian, n = system.jacobian, system.jacobian.variables
-    dtype = system.diagonal.dtype
+    jacobian, n, dtype = system.jacobian, system.jacobian.variables, system.diagonal.dtype
     left, whole = (jacobian.inner.row_sizes(m[:n].astype(dtype)) for m in (system.free, form.free))
-    return (left <= epsilon(left) ** LOST * whole) & ~jacobian.on_rows(system.free[n:])
+    return (left <= epsilon(left) ** LOST * whole) & system.holding

@@ -239,8 +239,7 @@ def allowance(form: Form, system: System) -> tuple[Array, Array]:
     n = system.jacobian.variables
     least = jnp.min(jnp.where(system.free[:n], form.scales.variables, 1.0))
     flat = FLAT * jnp.minimum(1.0, form.scales.objective * least**2)  # In the user's units too.
-    holding = (~system.jacobian.on_rows(system.free[n:])).astype(flat.dtype)
-    curvatures = system.hessian.column_sizes()
+    holding, curvatures = system.holding.astype(flat.dtype), system.hessian.column_sizes()
     entries = jnp.maximum(curvatures, system.jacobian.inner.column_sizes(holding))
     shares = jnp.where(entries > tiny(flat), jnp.minimum(FLAT * entries / flat, 1.0), 1.0)
     shares += HESSIAN_ROUNDING * epsilon(flat) * curvatures / flat

@@ -80,6 +80,11 @@ class System(NamedTuple):
     row_floor: Any = 0.0
     """See `Saddle`."""
 
+    @property
+    def holding(self) -> Array:
+        """The rows that have no free slack, and so hold as equations."""
+        return ~self.jacobian.on_rows(self.free[self.jacobian.variables :])
+
     def factor(self) -> "KKT":
         """Factor the matrix as it is."""
         attempt = self._attempt(scalar(0, self.diagonal))
@@ -290,7 +295,7 @@ class KKT(NamedTuple):
         matrix = self.matrix
         n, right = matrix.variables, generic(matrix.diagonal)
         # Eliminating a row that holds can round a flat direction's pivot to a positive one.
-        blurred = jnp.any(~self.system.jacobian.on_rows(self.system.free[n:]))
+        blurred = jnp.any(self.system.holding)
         right = jnp.where(blurred | (jnp.arange(right.size) >= n), right, 0.0)
         solution, residual = self._refined(matrix, right, UNSOLVED)
         given_way = self.system.row_diagonal * matrix.row_scale**2 * solution[n:]

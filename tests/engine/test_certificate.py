@@ -200,6 +200,19 @@ def test_a_variable_at_a_limit_is_at_it():
     assert corner.x.tolist() == [0.3, 0] and not corner.multipliers.ineq.any() and corner.regular
 
 
+def test_a_limit_that_the_polish_runs_into_joins_the_active_set():
+    """The last variable has no cost, so only the violation shows that its limit holds it."""
+    problem = Problem(
+        lambda x, target: x[0] + 1e-6 * (x[1] - target) ** 2,
+        eq=lambda x, _: x[1] - x[2],
+        bounds=(np.array([0, -INF, 0]), np.array([INF, INF, 1])),
+    )
+    targets = 1 + np.geomspace(1e-6, 1e-3, 16)
+    found = solve_batch(problem, np.array([1, 0.5, 0.5]), targets, in_axes=(None, 0))
+    assert (found.status == Status.SUCCESS).all() and (found.x[:, 2] == 1).all()
+    assert found.stats.iterations.max() <= 8
+
+
 def test_a_weakly_active_limit_is_met_and_is_not_regular():
     solution = solve_plane(plane(BOWL, x=(0, INF)), (1, 1))
     assert solution.status == Status.SUCCESS and not solution.regular
