@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.scipy.special import entr
 
-from jaxip import BFGS, PenaltyBarrier, Problem, Status, solve, solve_batch
+from jaxip import BFGS, GradientFlow, PenaltyBarrier, Problem, Status, solve, solve_batch
 from tests.problems import INF, PLANE, SYMMETRIC, close, plane, polynomial, solve_plane
 
 EAST = np.array([1.0, 0.0])
@@ -220,3 +220,18 @@ def test_a_shallow_inequality_does_not_give_way():
     solutions = solve_batch(problem, np.random.default_rng(0).uniform(-3, 0, (32, 2)))
     assert solutions.success.all() and solutions.stats.iterations.mean() <= 8
     close(solutions.x, 1.5)
+
+
+def test_an_overloaded_line_is_infeasible_though_a_steep_row_is_slack():
+    def flow(x):
+        return 100 * jnp.sin(x[1])
+
+    problem = Problem(
+        lambda x, load: x[0],
+        eq=lambda x, load: jnp.array([x[0] - flow(x), flow(x) - load]),
+        ineq=lambda x, load: flow(x) ** 2 - 36,
+        bounds=(np.array([0, -1]), np.array([5, 1])),
+    )
+    loads = np.linspace(5.1, 6, 8)
+    found = solve_batch(problem, EAST, loads, in_axes=(None, 0), method=GradientFlow())
+    assert (found.status == Status.INFEASIBLE).all() and found.stats.iterations.max() < 80

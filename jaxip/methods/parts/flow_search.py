@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.jaxutil.arrays import count, select
+from jaxip.jaxutil.branches import rarely
 from jaxip.jaxutil.loops import repeat
 from jaxip.linalg.flow import Flow
 from jaxip.linalg.kkt import KKT, Curvature
@@ -55,9 +56,20 @@ class Search(NamedTuple):
             return Trial(point, fraction * inside, change, accepted, count(1))
 
         point = context.evaluate(iterate, inside * move)
-        reset = judge(reset_slacks(context.model, point))
+        reset = judge(self._reset(point, inside * move))
         # The flow moves slacks apart from their constraints, and a reset could undo its descent.
         return select(reset.accepted, reset, judge(point)) if on_curve else reset
+
+    def _reset(self, point: Point, move: Array) -> Point:
+        """`reset_slacks`. In restoration, it removes only what the linear model has missed.
+
+        There a row is meant to lie `ν z` off its slack, and a full reset would undo every step.
+        """
+        context, local = self.context, self.context.local
+        none = jnp.zeros_like(point.residual)
+        meant = rarely(context.restoring, lambda: local.residual + local.jacobian.times(move), none)
+        reset = reset_slacks(context.model, point._replace(residual=point.residual - meant))
+        return reset._replace(residual=reset.residual + meant)
 
     def flow(self, bend: Curvature, penalty: Array) -> Flow:
         """The flow (26) on the span of the three directions."""
