@@ -13,7 +13,7 @@ class Status(enum.IntEnum):
     MAX_ITERATIONS = 2
     """`max_iter` steps were taken."""
     INFEASIBLE = 3
-    """The constraint violation has a local minimum that is not zero."""
+    """The constraint violation is stationary and not zero, as at a local minimum of it."""
     UNBOUNDED = 4
     """The objective falls without limit along feasible points."""
     STALLED = 5

@@ -67,10 +67,8 @@ class Report(NamedTuple):
 
 
 def residuals(point: Point) -> Residuals:
-    violations = point.violations / point.form.scales.rows
-    return Residuals(
-        largest(violations), largest(_stationarity(point)), certificate.products(point)
-    )
+    feasibility = largest(point.violations / point.form.scales.rows)
+    return Residuals(feasibility, largest(_stationarity(point)), certificate.products(point))
 
 
 def report(point: Point, active: ActiveSet, found: Certificate, status: Array) -> Report:

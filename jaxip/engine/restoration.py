@@ -20,8 +20,9 @@ from jaxip.model.standard import OUTSIDE, Form, Linearization
 SHORT_STEP = 0.1
 SHORT_PATIENCE = 10  # Short steps in a row before restoration begins. A failed one suffices.
 IDLE_PATIENCE = 50  # Or this many iterations that leave the violation no lower.
+RUN_OFF = 1e8  # Or two short steps, with a dual this far above the gradient.
 LOWER = 0.9
-ENOUGH = 0.1  # Restoration ends once the violation is this share of that at entry.
+ENOUGH = 0.1  # Restoration ends once the violation is this share of that at entry, or less.
 DAMPING = 0.01
 STATIONARY = 100.0  # Times `tol`.
 
@@ -35,11 +36,13 @@ class Restoration(NamedTuple):
     idle: Array
     least: Array
     """The lowest violation since the iterate was last feasible."""
+    goal: Array
+    """Where restoration ends. It keeps falling, lest a method that undoes the gain should cycle."""
 
     @classmethod
     def off(cls, like: Array) -> "Restoration":
         zero = scalar(0, like)
-        return cls(zero, zero, count(0), count(0), zero + jnp.inf)
+        return cls(zero, zero, count(0), count(0), zero + jnp.inf, zero + jnp.inf)
 
     @property
     def active(self) -> Array:
@@ -54,20 +57,22 @@ def switch(
     state: Restoration, local: Linearization, iterate: Iterate, infeasible: Array
 ) -> tuple[Restoration, Array]:
     """Enter or leave restoration as due. Also return whether either happened."""
-    violation = norm(local.residual)
+    violation, force = norm(local.residual), jnp.maximum(1.0, largest(local.gradient))
     improved = (violation < LOWER * state.least) | ~infeasible
     state = state._replace(
         short_steps=count(jnp.where(infeasible, state.short_steps, 0)),
         idle=count(jnp.where(improved, 0, state.idle + 1)),
         least=jnp.where(improved, violation, state.least),
+        goal=jnp.where(infeasible, state.goal, jnp.inf),
     )
     jammed = (state.short_steps >= SHORT_PATIENCE) | (state.idle >= IDLE_PATIENCE)
+    jammed |= (state.short_steps > 1) & (largest(iterate.duals) > RUN_OFF * force)
     entering = ~state.active & infeasible & jammed
-    leaving = state.active & ((violation <= ENOUGH * state.penalty) | ~infeasible)
-    leaving &= local.objective < OUTSIDE
-    off = Restoration.off(violation)
-    entered = off._replace(penalty=violation, barrier=largest(iterate.barrier))
-    return select(entering, entered, select(leaving, off, state)), entering | leaving
+    leaving = state.active & (violation <= state.goal) & (local.objective < OUTSIDE)
+    off, goal = Restoration.off(violation), ENOUGH * jnp.minimum(violation, state.goal)
+    entered = off._replace(penalty=violation, barrier=largest(iterate.barrier), goal=goal)
+    left = off._replace(goal=state.goal)
+    return select(entering, entered, select(leaving, left, state)), entering | leaving
 
 
 def duals(

@@ -186,8 +186,7 @@ def _resume(
     # A row that was active starts on its limit, so that the first step takes it there. The duals of
     # an unfinished tick do not tell which rows those are.
     if not real_time:
-        is_slack = jnp.arange(primal.size) >= n
-        held = is_slack[None, :] & (duals > distances(form, primal))
+        held = (jnp.arange(primal.size) >= n)[None, :] & (duals > distances(form, primal))
         primal = jnp.where(held[0], form.limits[0], jnp.where(held[1], form.limits[1], primal))
 
     forces = scales.objective * scales.variables * survey.forces - inward(duals)[:n]

@@ -78,9 +78,8 @@ def decide(state: State, monitor: Monitor, trip: Trip, stepped: Array) -> tuple[
     possible = trip.tested & ~(stepped | exhausted)
     polish, inexact = occasionally(possible, weigh_polish, (flag(False), flag(False)))
     refuted = largest(certificate.lower) > 0
-    solved = (granted == Status.SUCCESS) & ~(polish & inexact)
     minimum = factored.convex & ~refuted
-    solved &= ~polishing | minimum
+    solved = (granted == Status.SUCCESS) & ~(polish & inexact) & (minimum | ~polishing)
     settled = (monitor.best.error <= tol) | (minimum & (certificate.beyond_rounding <= tol))
     settled &= monitor.is_acceptable
     sidestep = refuted & ~(stepped | closing | polishing) & (attempts.escapes < MAX_ESCAPES)
@@ -89,7 +88,6 @@ def decide(state: State, monitor: Monitor, trip: Trip, stepped: Array) -> tuple[
     retreat = ~smooth & ~at_start & (attempts.setbacks < jnp.where(polishing, 1, MAX_RETREATS))
     stuck = trip.stationary & smooth & ~stepped & (state.phase == Phase.RESTORE)
     infeasible = stuck & (point.infeasibility > ACCEPTABLE * tol)
-    infeasible &= factored.convex | (attempts.escapes < MAX_ESCAPES)
     stalled = stuck | (smooth & monitor.has_ended)
     dead_end = infeasible | (point.finite & ~smooth & at_start) | (stalled & ~monitor.is_acceptable)
     restart = dead_end & (monitor.restarts < MAX_RESTARTS) & ~exhausted

@@ -19,7 +19,7 @@ OUTCOMES = {
     "progress ended. {suspect} For more digits, avoid large terms that cancel.",
     Status.MAX_ITERATIONS: "Stopped at `max_iter`. {suspect} Raise `max_iter`, start closer to "
     "a solution, or rescale the problem so that its variables are near 1.",
-    Status.INFEASIBLE: "No feasible point was found: the violation has a local minimum here. "
+    Status.INFEASIBLE: "No feasible point was found: the violation is stationary here. "
     "{suspect} Loosen a limit there, or try another start.",
     Status.UNBOUNDED: "The objective falls without limit along feasible points. {suspect} "
     "Add the missing bound or constraint, or check the objective's sign.",

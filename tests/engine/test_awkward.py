@@ -235,3 +235,26 @@ def test_an_overloaded_line_is_infeasible_though_a_steep_row_is_slack():
     loads = np.linspace(5.1, 6, 8)
     found = solve_batch(problem, EAST, loads, in_axes=(None, 0), method=GradientFlow())
     assert (found.status == Status.INFEASIBLE).all() and found.stats.iterations.max() < 80
+
+
+def unicycle_defects(plan, first):
+    heading, speed, turn = plan[:-1, 2:].T
+    rates = jnp.stack([speed * jnp.cos(heading), speed * jnp.sin(heading), turn], axis=1)
+    return plan[:, :3] - jnp.vstack([first, plan[:-1, :3] + 0.2 * rates])
+
+
+TRAPPED = Problem(
+    lambda plan, first: jnp.sum((plan - 1) ** 2),
+    eq=unicycle_defects,
+    ineq=lambda plan, first: 0.25 - jnp.sum(plan[:, :2] ** 2, axis=1),
+    bounds=(np.array([-INF] * 3 + [-2, -2]), np.array([INF] * 3 + [2, 2])),
+)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+def test_a_start_inside_an_obstacle_is_infeasible(tol):
+    """Past the first step, nothing holds the path, and the violation is flat."""
+    first = np.random.default_rng(0).uniform(-0.2, 0.2, (32, 3))
+    options = {"in_axes": (None, 0), "method": GradientFlow(), "tol": tol}
+    found = solve_batch(TRAPPED, np.ones((8, 5)), first, **options)
+    assert (found.status == Status.INFEASIBLE).all()

@@ -30,6 +30,12 @@ def test_the_rows_and_the_bound_that_conflict():
     assert "cap" not in solution.message and "fixed" not in solution.message
 
 
+@pytest.mark.parametrize("unit", [1e2, 1e6])
+def test_a_method_that_undoes_each_restoration_does_not_cycle(unit):
+    solution = solve(MARKET, START, 5.0, unit, method=jaxip.GradientFlow())
+    assert solution.status == Status.INFEASIBLE and solution.stats.iterations < 150
+
+
 @pytest.mark.parametrize("demand, unit", [(5.0, 1e6), (5.0, 1e-6), (2.001, 1.0), (40.0, 30.0)])
 def test_neither_units_nor_the_size_of_the_miss_hide_a_culprit(demand, unit):
     solution = solve(MARKET, START, demand, unit)
