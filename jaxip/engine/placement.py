@@ -6,7 +6,7 @@ from jax import Array
 from jaxip.engine.active_set import sizes
 from jaxip.jaxutil.arrays import epsilon, scalar
 from jaxip.jaxutil.loops import repeat
-from jaxip.linalg.vectors import generic
+from jaxip.linalg.vectors import generic, unit
 from jaxip.model.standard import Model
 
 PUSH = 1e-2  # How far inside a limit a cold start must lie, relative to the limit or the box.
@@ -40,8 +40,8 @@ def enter(model: Model, x: Array, push: Array) -> Array:
 def aside(model: Model, x: Array, attempt: Array, length: Array | float = ASIDE) -> Array:
     """A nearby point in no special direction. Each attempt takes the other side."""
     limits = model.form.limits[:, : x.size]
-    reach = length * jnp.minimum(sizes(x), limits[1] - limits[0])
-    moved = inside(x + _side(attempt, x) * reach * generic(x), limits, scalar(PUSH, x))
+    reach = length * jnp.minimum(sizes(x), limits[1] - limits[0]) * x.size**0.5
+    moved = inside(x + _side(attempt, x) * reach * unit(generic(x)), limits, scalar(PUSH, x))
     return moved if model.form.kept is None else jnp.where(model.keeps_rows(moved), moved, x)
 
 

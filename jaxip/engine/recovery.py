@@ -19,7 +19,7 @@ from jaxip.jaxutil.branches import occasionally, rarely
 from jaxip.methods.parts.iterate import Iterate, displace, distances
 from jaxip.model.standard import Model
 
-FAR_ASIDE = 0.5  # The step aside of any restart but the first.
+FAR_ASIDE, LEAP = 0.5, 2.0  # Of a second restart, and of a first one that seeks a feasible point.
 ASIDES = Action.RETREAT, Action.SIDESTEP
 
 Afresh = Callable[[State], State]
@@ -108,10 +108,11 @@ def _restart(state: State, point: Point) -> State:
     """A new first iterate, aside of the present one or of the very first."""
     form, n, last, tol = state.form, state.first_point.size, state.iterate, point.settings.tol
     model, restarts = dataclasses.replace(point.model, form=form), state.monitor.restarts
-    # A local minimum of the violation that has caught the solve twice would do so again.
-    trapped = (restarts > 0) & ~state.monitor.is_feasible(tol)
-    centre = jnp.where(trapped, form.scaled_point(state.first_point), last.primal[:n])
-    length = jnp.where((restarts > 0) & ~trapped, FAR_ASIDE, scalar(placement.ASIDE, centre))
+    # Only a leap leaves a local minimum of the violation. If it fails, end near the user's start.
+    trapped, again = ~state.monitor.is_feasible(tol) & (state.stats.iterations > 0), restarts > 0
+    centre = jnp.where(trapped & again, form.scaled_point(state.first_point), last.primal[:n])
+    length = jnp.where(again & ~trapped, FAR_ASIDE, scalar(placement.ASIDE, centre))
+    length = jnp.where(trapped & ~again, LEAP, length)
     x = placement.aside(model, centre, restarts, length)
     slacks = placement.inside(last.primal[n:], form.limits[:, n:], scalar(placement.PUSH, x))
     primal = join([x, slacks])

@@ -40,9 +40,9 @@ class Restoration(NamedTuple):
     """Where restoration ends. It keeps falling, lest a method that undoes the gain should cycle."""
 
     @classmethod
-    def off(cls, like: Array) -> "Restoration":
+    def off(cls, like: Array, goal: Array | float = jnp.inf) -> "Restoration":
         zero = scalar(0, like)
-        return cls(zero, zero, count(0), count(0), zero + jnp.inf, zero + jnp.inf)
+        return cls(zero, zero, count(0), count(0), zero + jnp.inf, zero + goal)
 
     @property
     def active(self) -> Array:
@@ -69,10 +69,9 @@ def switch(
     jammed |= (state.short_steps > 1) & (largest(iterate.duals) > RUN_OFF * force)
     entering = ~state.active & infeasible & jammed
     leaving = state.active & (violation <= state.goal) & (local.objective < OUTSIDE)
-    off, goal = Restoration.off(violation), ENOUGH * jnp.minimum(violation, state.goal)
+    off, goal = Restoration.off(violation, state.goal), ENOUGH * jnp.minimum(violation, state.goal)
     entered = off._replace(penalty=violation, barrier=largest(iterate.barrier), goal=goal)
-    left = off._replace(goal=state.goal)
-    return select(entering, entered, select(leaving, left, state)), entering | leaving
+    return select(entering, entered, select(leaving, off, state)), entering | leaving
 
 
 def duals(

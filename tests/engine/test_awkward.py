@@ -258,3 +258,11 @@ def test_a_start_inside_an_obstacle_is_infeasible(tol):
     options = {"in_axes": (None, 0), "method": GradientFlow(), "tol": tol}
     found = solve_batch(TRAPPED, np.ones((8, 5)), first, **options)
     assert (found.status == Status.INFEASIBLE).all()
+
+
+def test_a_restart_leaves_a_local_minimum_of_the_violation():
+    """The row dips to 1 at zero, and its roots lie beyond humps at ±1.6."""
+    problem = Problem(lambda x: jnp.sum(x**2), eq=lambda x: 1 + 5 * x**2 - x**4, bounds=(-4, 4))
+    found = solve_batch(problem, np.linspace(-0.5, 0.5, 5)[:, None], method=GradientFlow())
+    assert (found.status == Status.SUCCESS).all()
+    close(found.x**2, (5 + 29**0.5) / 2)
