@@ -71,8 +71,7 @@ def factor(
     ones = jnp.ones_like(iterate.primal)
     unknown = Yardsticks(ones, ones, curvatures, curvatures)
     none = ActiveSet(unknown, iterate.duals, iterate.gaps, jnp.zeros_like(form.bounded))
-    shares = usual.jacobian.metric(form.free, ones.dtype)
-    for_step = none, state.shift_guess.shift, (*usual[3:-2], shares)
+    for_step = none, state.shift_guess.shift, (*usual[3:-2], newton.shift_metric(context))
     active, guess, parts = occasionally(testing, for_test, for_step)
     # An approximation's curvature says nothing of the problem's.
     wanted = smooth & jnp.where(testing, not source.learns, plan.convexify & context.active)

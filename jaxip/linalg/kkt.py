@@ -55,15 +55,6 @@ class SlackJacobian(NamedTuple):
     def on_rows(self, per_slack: Array) -> Array:
         return jnp.pad(per_slack, (self.equalities, 0))
 
-    def metric(self, free: Array, dtype: Any) -> Array:
-        """Each unknown's share of a step's shift `δ`.
-
-        A slack moves with its row. With a share of one, a row of slope `a` would resist with
-        `δ a²`, however far it is from its limit.
-        """
-        slopes = self.inner.row_sizes(free[: self.variables].astype(dtype))[self.equalities :]
-        return join([jnp.ones(self.variables, dtype), 1 / jnp.maximum(slopes, 1.0) ** 2])
-
 
 class System(NamedTuple):
     """A KKT matrix. Unknowns that are not `free` stay at zero."""

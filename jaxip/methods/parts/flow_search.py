@@ -22,6 +22,7 @@ ARMIJO = 1e-4
 PENALTY_GROWTH = 10.0
 MAX_PENALTY_RAISES = 12
 LONGEST_STRIDE = 30.0
+OFFSET_MARGIN = 2.0
 
 
 class Search(NamedTuple):
@@ -61,15 +62,21 @@ class Search(NamedTuple):
         return select(reset.accepted, reset, judge(point)) if on_curve else reset
 
     def _reset(self, point: Point, move: Array) -> Point:
-        """`reset_slacks`. In restoration, it removes only what the linear model has missed.
+        """`reset_slacks`, up to the offset `ν ∇barrier` that restoration wants of each slack.
 
-        There a row is meant to lie `ν z` off its slack, and a full reset would undo every step.
+        Near the least violation, a full reset would undo every step.
         """
-        context, local = self.context, self.context.local
-        none = jnp.zeros_like(point.residual)
-        meant = rarely(context.restoring, lambda: local.residual + local.jacobian.times(move), none)
-        reset = reset_slacks(context.model, point._replace(residual=point.residual - meant))
-        return reset._replace(residual=reset.residual + meant)
+        context, jacobian = self.context, self.context.local.jacobian
+
+        def offsets() -> Array:
+            forces = context.barrier_gradient(self.iterate)[jacobian.variables :]
+            most = OFFSET_MARGIN * context.elasticity * jacobian.on_rows(forces)
+            foretold = context.local.residual + jacobian.times(move)
+            return jnp.clip(foretold, jnp.minimum(most, 0.0), jnp.maximum(most, 0.0))
+
+        kept = rarely(context.restoring, offsets, jnp.zeros_like(point.residual))
+        reset = reset_slacks(context.model, point._replace(residual=point.residual - kept))
+        return reset._replace(residual=reset.residual + kept)
 
     def flow(self, bend: Curvature, penalty: Array) -> Flow:
         """The flow (26) on the span of the three directions."""

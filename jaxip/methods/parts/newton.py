@@ -21,6 +21,7 @@ LARGE_MULTIPLIER = 100.0  # Regularisation fades beyond, so that multipliers can
 SHARPNESS = 1e3  # The last shift, as a multiple of the blur that the next factorisation may have.
 MOST_FLOOR = 1e-4  # Beyond, refinement would be slow.
 GROWN_GAP, LEAST_PRODUCT = 1.5, 0.1  # A gap that grows so much keeps this share of its product.
+NEARLY_HOLDING = 1e-2  # The largest violation.
 LEFT_OVER = 0.5  # Times `tol`.
 LARGEST_ESTIMATE = 1e3  # A larger estimate means nearly dependent constraints, and is discarded.
 
@@ -69,6 +70,19 @@ def _has_slack(context: Context) -> Array:
     """For each row. An inequality whose limits are equal has none that can move."""
     jacobian = context.local.jacobian
     return jacobian.on_rows(context.model.form.free[jacobian.variables :])
+
+
+def shift_metric(context: Context) -> Array:
+    """Each unknown's share of a step's shift `δ`.
+
+    A slack moves with its row. With a share of one, a row of slope `a` resists with `δ a²`, however
+    far it is from its limit. That is of use only while the rows are far from holding.
+    """
+    jacobian, residual = context.local.jacobian, context.local.residual
+    free = context.model.variables(context.model.form.free).astype(residual.dtype)
+    slopes = jnp.maximum(jacobian.inner.row_sizes(free)[jacobian.equalities :], 1.0)
+    shares = jnp.where(largest(residual) > NEARLY_HOLDING, 1.0, 1 / slopes**2)
+    return jnp.pad(shares, (free.size, 0), constant_values=1.0)
 
 
 def softness(error: Array, multipliers: Array) -> Array:
