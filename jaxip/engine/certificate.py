@@ -34,7 +34,7 @@ HESSIAN_ROUNDING = 100.0
 INDEPENDENT = 100.0  # Rows must be farther from dependent than this many times their error.
 IDLE = 1e-8  # A variable whose scaled entries are all smaller is as good as undetermined.
 LARGE = 1e3  # Multipliers this many times the gradient may be growing without limit.
-RUNAWAY = 0.5  # Multipliers beyond this power of the rounding error have no limit.
+RUNAWAY = 0.5  # Multipliers past this power of the rounding error, or 1 / FLAT, hide the curvature.
 PROBE = 0.25  # A move relative to the variables' sizes, likewise.
 FAINT = 0.5  # A curvature beside a sum of squares, likewise.
 SINGULAR = 2 / 3  # Likewise, the least objective beside |x|ᵀ|H||x| where H is singular.
@@ -117,7 +117,7 @@ def certify(
     unseen = jnp.zeros_like(step.primal), flag(False), flag(True)
     lower, regular, complete = occasionally(loose <= acceptable, closer_look, unseen)
     loose = jnp.where((largest(lower) > 0) & (strict > acceptable), strict, loose)
-    minimum = convex & (largest(lower) == 0) & (growth <= epsilon(d) ** -RUNAWAY)
+    minimum = convex & (largest(lower) == 0) & (growth * max(FLAT, epsilon(d) ** RUNAWAY) <= 1)
     claims = minimum & (not source.learns), minimum & regular
     return Certificate(strict, loose, first_order, *claims, complete, step, lower)
 
