@@ -22,7 +22,7 @@ ARMIJO = 1e-4
 PENALTY_GROWTH = 10.0
 MAX_PENALTY_RAISES = 12
 LONGEST_STRIDE = 30.0
-OFFSET_MARGIN = 2.0
+OFFSET_MARGIN = 2.0  # Over 1, so that the limit on an offset is idle at the least violation.
 
 
 class Search(NamedTuple):
