@@ -16,7 +16,7 @@ from jaxip.backends.native import memory
 from jaxip.backends.native.access import Frame
 from jaxip.backends.native.elementary import FLOAT
 from jaxip.backends.native.heat import Heat
-from jaxip.backends.native.instructions import Module, Operand
+from jaxip.backends.native.instructions import Module, Operand, literal
 from jaxip.backends.native.rendering import POINTERS, Renderer
 from jaxip.compiler import foreign, ir
 
@@ -133,6 +133,10 @@ class _Scalar(Renderer):
             entry = self.emit(f"getelementptr ptr, ptr %ports, i64 {row}")
             self.values[buffer, None] = self.emit(f"load ptr, ptr {entry}")
         return self.values[buffer, None]
+
+    def _next(self, counter: Operand, step: int) -> Operand:
+        """In the open, so that loops can be unrolled."""
+        return self.compute("add", counter, literal(step, counter.dtype))
 
     def compute(self, op: str, *args: Operand, dtype: Any = None) -> Operand:
         if op != "rem" or args[0].dtype.kind != "f":

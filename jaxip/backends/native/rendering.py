@@ -224,6 +224,11 @@ class Renderer(Accessor):
         self.begin(end)
         self.active = outer
 
+    def _next(self, counter: Operand, step: int) -> Operand:
+        """Frozen, it is hidden from LLVM's strength reduction, which is slow and gains nothing."""
+        following = self.compute("add", counter, literal(step, INDEX))
+        return Operand(self.emit(f"freeze {following}"), INDEX)
+
     def _for(self, loop: ir.For, write: Any) -> None:
         start, stop, width = self.operand(loop.start), self.operand(loop.stop), self.frame.width
         count = None if None in (start.literal, stop.literal) else stop.literal - start.literal
@@ -255,7 +260,7 @@ class Renderer(Accessor):
             new = self.compute("select", self.mask, new, old) if differing and self.mask else new
             results.append(f"phi {old.type} [{zero.name}, %{before}], [{new.name}, %{self.label}]")
             phis.append(f"{now} = {results[-1]}")
-        following = self.compute("add", index, literal(width if differing else 1, INDEX))
+        following = self._next(index, width if differing else 1)
         phis.append(
             f"{counter} = phi i64 [{start.name}, %{before}], [{following.name}, %{self.label}]"
         )
