@@ -99,6 +99,7 @@ def adapt(state: Restoration, context: Context, iterate: Iterate) -> Context:
     context = context._replace(
         local=local._replace(objective=weight * local.objective, gradient=weight * local.gradient),
         elasticity=state.penalty,
+        has_jammed=jnp.isfinite(state.goal),
         barrier_floor=jnp.where(state.active, tol * size, context.barrier_floor),
     )
 

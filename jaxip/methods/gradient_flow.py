@@ -4,6 +4,7 @@ Equation numbers are the paper's. `docs/methods/gradient-flow.md` lists the depa
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.jaxutil.arrays import count, epsilon, flag, scalar, select, tiny
-from jaxip.jaxutil.branches import rarely
+from jaxip.jaxutil.branches import occasionally, rarely
 from jaxip.linalg.kkt import KKT, Curvature
 from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts import barrier, correctors, merit, newton
@@ -43,6 +44,8 @@ class State(NamedTuple):
     """On the violation. Zero until the first iteration sets it."""
     fraction: Array
     """The share of the last Newton step that the bounds allowed, or zero if the search failed."""
+    shifted: Array
+    """Whether the last step's Hessian needed a shift."""
     watchdog: Watchdog
 
 
@@ -77,13 +80,14 @@ class GradientFlow(Method):
             allowance=zero,
             cap=zero,
             fraction=zero + 1,
+            shifted=flag(False),
             watchdog=Watchdog.at(iterate),
         )
 
     def prepare(
         self, context: Context, iterate: Iterate, state: State
     ) -> tuple[Iterate, State, Plan]:
-        iterate = barrier.per_bound(context, iterate, as_published=False)
+        iterate = barrier.per_bound(context, iterate, as_published=False, shifted=state.shifted)
         iterate = barrier.unjam(context, iterate, state.fraction)
         state = state._replace(cap=merit.violation_cap(context, state.cap))
         return iterate, state, newton.stabilised_plan(context, iterate)
@@ -134,6 +138,9 @@ class GradientFlow(Method):
         fraction = jnp.where(trial.accepted, trial.fraction, 0.0)
         taken = jnp.where(fraction == 1, radius, norm(trial.point.primal - iterate.primal))
         moved = newton.advance(iterate, trial.point, direction, barrier.keep(iterate))
+        shifted, new = kkt.shift > 0, moved.multipliers
+        temper = functools.partial(newton.tempered, context, iterate.multipliers, new, fraction)
+        moved = moved._replace(multipliers=occasionally(shifted & (fraction < 1), temper, new))
         # From a stationary point the matrix is that of the active set, which has no dual steps.
         moved = select(context.stationary, iterate.at(trial.point), moved)
         watchdog, moved = state.watchdog.review(
@@ -149,6 +156,7 @@ class GradientFlow(Method):
             ),
             state.cap,
             jnp.where(trial.accepted, full.fraction, 0.0),
+            shifted,
             watchdog,
         )
         return Step(

@@ -32,6 +32,8 @@ class Context(NamedTuple):
     """No step may be taken back."""
     barrier_range: Any = np.inf
     """Per unknown, the gap from which its barriers are flat."""
+    has_jammed: Any = np.False_
+    """Restoration has been needed since the iterate was last feasible."""
 
     @property
     def restoring(self) -> Array:

@@ -21,7 +21,7 @@ JAMMED_SHARE = 0.3  # Of the mean product of a gap and its dual.
 JAMMED_STEP = 0.1
 JAMMED_BARRIER = 0.01  # Times the error.
 MOST_JAMMED_BARRIER = 10.0
-STRUGGLING_BARRIER = 0.1  # Times the square of the largest error: the least of a long solve.
+FAR_BARRIER = 0.1  # Times the square of the largest error: the least far from a minimum.
 LARGE_MULTIPLIER = 100.0  # Beyond this, the dual error counts relative to the multipliers.
 LEAST_RANGE = 100.0
 RANGE_PER_GAP = 10.0  # Times the widest first gap, which shows how far the solve may travel.
@@ -64,10 +64,13 @@ def with_parameters(context: Context, iterate: Iterate, barrier: Array) -> Itera
     return iterate._replace(barrier=jnp.where(context.model.form.bounded, floored, 0.0))
 
 
-def per_bound(context: Context, iterate: Iterate, as_published: bool) -> Iterate:
+def per_bound(
+    context: Context, iterate: Iterate, as_published: bool, shifted: Array | bool = False
+) -> Iterate:
     """One parameter per bound, by (19) to (23) of the gradient-flow paper.
 
     Unless `as_published`, the error is that per bound, and takes the place of `exp(−1/θ)` too.
+    A Hessian that had to be `shifted` shows that a minimum is still far, as a long solve does.
     """
     products = iterate.gaps * iterate.duals
     error = error_norm(context, iterate, 0.0) if as_published else _mean_error(context, iterate)
@@ -79,10 +82,11 @@ def per_bound(context: Context, iterate: Iterate, as_published: bool) -> Iterate
     # The mean hides an error in a few unknowns, which then crawl along their curved constraints.
     def by_worst_error() -> Array:
         worst = jnp.minimum(jnp.maximum(*map(largest, errors(context, iterate))), 1.0)
-        return jnp.maximum(proposal, STRUGGLING_BARRIER * worst**2)
+        return jnp.maximum(proposal, FAR_BARRIER * worst**2)
 
     if not as_published:
-        proposal = rarely(context.struggling & ~context.restoring, by_worst_error, proposal)
+        is_far = (context.struggling | shifted) & ~context.restoring
+        proposal = rarely(is_far, by_worst_error, proposal)
     return with_parameters(context, iterate, jnp.minimum(proposal, iterate.barrier))
 
 

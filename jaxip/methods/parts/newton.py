@@ -76,12 +76,14 @@ def shift_metric(context: Context) -> Array:
     """Each unknown's share of a step's shift `δ`.
 
     A slack moves with its row. With a share of one, a row of slope `a` resists with `δ a²`, however
-    far it is from its limit. That is of use only while the rows are far from holding.
+    far it is from its limit. That is of use only after a jam, while the rows are far off.
     """
     jacobian, residual = context.local.jacobian, context.local.residual
     free = context.model.variables(context.model.form.free).astype(residual.dtype)
     slopes = jnp.maximum(jacobian.inner.row_sizes(free)[jacobian.equalities :], 1.0)
-    shares = jnp.where(largest(residual) > NEARLY_HOLDING, 1.0, 1 / slopes**2)
+    shares = jnp.where(
+        context.has_jammed & (largest(residual) > NEARLY_HOLDING), 1.0, 1 / slopes**2
+    )
     return jnp.pad(shares, (free.size, 0), constant_values=1.0)
 
 
@@ -154,6 +156,18 @@ def advance(
     )
     multipliers = iterate.multipliers + (1.0 if estimated else fraction) * newton.multipliers
     return moved._replace(multipliers=multipliers).with_duals(duals)
+
+
+def tempered(context: Context, old: Array, new: Array, fraction: Array) -> Array:
+    """The multipliers after a `fraction` of a shifted step, grown by no more than that share.
+
+    A shift inflates them, and they inflate the Hessian and so the next shift. Within a few short
+    steps both would dwarf the barrier. But after a jam, large multipliers may well be right.
+    """
+    size, change = largest(old), new - old
+    most = fraction * jnp.maximum(size, jnp.maximum(1.0, largest(context.local.gradient)))
+    inflated = (largest(new) > size) & (largest(change) > most) & ~context.has_jammed
+    return jnp.where(inflated, old + most / largest(change) * change, new)
 
 
 def projector(model: Model, local: Linearization, weights: Array) -> KKT:
