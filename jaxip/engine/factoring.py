@@ -64,7 +64,7 @@ def factor(
         diagonal = jnp.where(settings.smoothed, iterate.stiffness, 0.0)
         # Rows give way as in stabilised SQP, since active ones often depend on each other.
         give = jnp.maximum(newton.softness(point.error, multipliers), LEAST_GIVE * epsilon(flat))
-        give *= usual.jacobian.inner.row_sizes(model.variables(form.free).astype(flat.dtype)) ** 2
+        give *= form.row_slopes(usual.jacobian) ** 2
         rows = jnp.where(context.restoring, context.elasticity, give)
         return active, flat, (free, scalar(1, flat), diagonal, rows, metric)
 

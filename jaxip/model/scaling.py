@@ -111,7 +111,7 @@ def in_doubt(x: Array, local: Linearization, form: Form) -> Array:
         )
 
     objective = largest(jnp.where(free, local.gradient[: x.size], 0.0))
-    rows = local.jacobian.inner.row_sizes(free.astype(x.dtype))
+    rows = form.row_slopes(local.jacobian)
     return (
         resized
         | off(old.objective, objective, STEEPEST_OBJECTIVE)

@@ -86,6 +86,10 @@ class Form(NamedTuple):
         """Lower and upper: zero for the equalities, and then those of the slacks."""
         return jnp.pad(self.limits[:, jacobian.variables :], ((0, 0), (jacobian.equalities, 0)))
 
+    def row_slopes(self, jacobian: SlackJacobian) -> Array:
+        """The steepest of each row, over the free variables."""
+        return jacobian.inner.row_sizes(self.free[: jacobian.variables].astype(self.limits.dtype))
+
     def magnitudes(self, primal: Array) -> Array:
         """The scaled distances from the user's zero, on which rounding depends."""
         return jnp.abs(primal + self.origin / self.units)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxip.jaxutil.arrays import epsilon, flag, scalar, tiny
+from jaxip.jaxutil.arrays import epsilon, flag, join, scalar, tiny
 from jaxip.linalg.kkt import KKT
 from jaxip.linalg.vectors import largest, norm
 from jaxip.methods.parts.iterate import Iterate, Point, inward, longest_fraction
@@ -22,6 +22,7 @@ SHARPNESS = 1e3  # The last shift, as a multiple of the blur that the next facto
 MOST_FLOOR = 1e-4  # Beyond, refinement would be slow.
 GROWN_GAP, LEAST_PRODUCT = 1.5, 0.1  # A gap that grows so much keeps this share of its product.
 NEARLY_HOLDING = 1e-2  # The largest violation.
+BOX_SHARE, LONGEST_MOVE = 0.25, 10.0  # A wider box may only stand for none.
 LEFT_OVER = 0.5  # Times `tol`.
 LARGEST_ESTIMATE = 1e3  # A larger estimate means nearly dependent constraints, and is discarded.
 
@@ -73,18 +74,18 @@ def _has_slack(context: Context) -> Array:
 
 
 def shift_metric(context: Context) -> Array:
-    """Each unknown's share of a step's shift `δ`.
+    """Each unknown's share of a step's shift `δ`: one over the square of its natural move.
 
-    A slack moves with its row. With a share of one, a row of slope `a` resists with `δ a²`, however
-    far it is from its limit. That is of use only after a jam, while the rows are far off.
+    For a variable that is a part of its box. A slack moves with its row: with a share of one, a row
+    of slope `a` would resist with `δ a²`, however far it is from its limit. But after a jam, all
+    resist in full while the rows are far from holding.
     """
-    jacobian, residual = context.local.jacobian, context.local.residual
-    free = context.model.variables(context.model.form.free).astype(residual.dtype)
-    slopes = jnp.maximum(jacobian.inner.row_sizes(free)[jacobian.equalities :], 1.0)
-    shares = jnp.where(
-        context.has_jammed & (largest(residual) > NEARLY_HOLDING), 1.0, 1 / slopes**2
-    )
-    return jnp.pad(shares, (free.size, 0), constant_values=1.0)
+    jacobian, (lower, upper) = context.local.jacobian, context.model.form.limits
+    widths = context.model.variables(upper - lower)
+    moves = jnp.where(jnp.isfinite(widths), jnp.minimum(BOX_SHARE * widths, LONGEST_MOVE), 1.0)
+    moves = join([moves, context.model.form.row_slopes(jacobian)[jacobian.equalities :]])
+    in_full = context.has_jammed & (largest(context.local.residual) > NEARLY_HOLDING)
+    return jnp.where(in_full, 1.0, 1 / jnp.maximum(moves, 1.0) ** 2)
 
 
 def softness(error: Array, multipliers: Array) -> Array:
