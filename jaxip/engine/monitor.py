@@ -94,7 +94,8 @@ class Monitor(NamedTuple):
         descended = new.is_below(self.best, tol)
         better = descended | new.is_better(self.best, tol) & ~self.rules_out(new, tol)
         merit = jnp.where(new.infeasibility <= ACCEPTABLE * tol, new.objective, new.violation)
-        gained = (descended | better & ~self.is_acceptable) & ~_is_near(self.mark, merit)
+        nearer = ~self.is_feasible(tol) & (merit < self.mark)  # Than since the last restart.
+        gained = (descended | nearer | better & ~self.is_acceptable) & ~_is_near(self.mark, merit)
         advanced = gained | (error < self.lowest_error / 2)
         return self._replace(
             best=select(better, new, self.best),

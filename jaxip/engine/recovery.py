@@ -16,7 +16,7 @@ from jaxip.engine.state import Phase, State
 from jaxip.engine.stopping import Action, Trip
 from jaxip.jaxutil.arrays import count, flag, join, scalar, select
 from jaxip.jaxutil.branches import occasionally, rarely
-from jaxip.methods.parts.iterate import Iterate, displace, distances
+from jaxip.methods.parts.iterate import displace, distances
 from jaxip.model.standard import Model
 
 FAR_ASIDE, LEAP = 0.5, 2.0  # Of a second restart, and of a first one that seeks a feasible point.
@@ -117,10 +117,9 @@ def _restart(state: State, point: Point) -> State:
     slacks = placement.inside(last.primal[n:], form.limits[:, n:], scalar(placement.PUSH, x))
     primal = join([x, slacks])
     gaps = jnp.where((primal != last.primal)[None, :], distances(form, primal), last.gaps)
-    barrier = jnp.where(form.bounded, scalar(FIRST_BARRIER, x), 0.0)
     return state._replace(
         phase=count(Phase.OPTIMIZE),
-        iterate=Iterate(primal, gaps, jnp.zeros_like(last.multipliers), barrier / gaps, barrier),
+        iterate=last._replace(primal=primal, gaps=gaps).centred(form, scalar(FIRST_BARRIER, x)),
         previous=last,
         is_new=flag(True),
         monitor=state.monitor.restarted(tol),

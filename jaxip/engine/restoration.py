@@ -81,13 +81,7 @@ def duals(
     limits = jnp.maximum(1, jnp.sum(form.bounded, dtype=now.penalty.dtype))
     # A barrier that weighs as much as the violation frees the bounds at which the steps jammed.
     parameter = jnp.where(now.active, now.penalty / limits, before.barrier)
-    parameters = jnp.where(form.bounded, parameter, 0.0)
-    centred = iterate._replace(
-        multipliers=jnp.zeros_like(iterate.multipliers),
-        duals=parameters / iterate.gaps,
-        barrier=parameters,
-    )
-    iterate = select(before.active != now.active, centred, iterate)
+    iterate = select(before.active != now.active, iterate.centred(form, parameter), iterate)
     multipliers = jnp.where(now.active, local.residual / now.penalty, iterate.multipliers)
     return iterate._replace(multipliers=multipliers)
 

@@ -94,10 +94,9 @@ def begin(
         slopes = form.scales.objective * form.scales.variables * survey.gradient
         pulls = gap_change(jnp.pad(slopes, (0, program.inequalities)))
         duals = jnp.where(form.bounded, jnp.fmax(barrier / gaps, pulls), 0.0)
-    if start.barrier is not None:
-        barrier = jnp.where(form.bounded, start.barrier * form.scales.objective, 0.0)
-        duals = barrier / gaps
     iterate = Iterate(primal, gaps, jnp.zeros_like(ones), duals, barrier)
+    if start.barrier is not None:
+        iterate = iterate.centred(form, start.barrier * form.scales.objective)
     if start.warm is not None:
         resume = functools.partial(_resume, form, survey, start.warm, start.barrier, real_time)
         # An infeasible tick's multipliers run off, and would jam the next: it has no restoration.

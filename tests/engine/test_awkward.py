@@ -7,6 +7,8 @@ import pytest
 from jax.scipy.special import entr
 
 from jaxip import BFGS, GradientFlow, PenaltyBarrier, Problem, Status, solve, solve_batch
+from jaxip.engine.monitor import Monitor, Record
+from jaxip.methods.parts.iterate import Iterate
 from tests.problems import INF, PLANE, SYMMETRIC, close, plane, polynomial, solve_plane
 
 EAST = np.array([1.0, 0.0])
@@ -266,3 +268,16 @@ def test_a_restart_leaves_a_local_minimum_of_the_violation():
     found = solve_batch(problem, np.linspace(-0.5, 0.5, 5)[:, None], method=GradientFlow())
     assert (found.status == Status.SUCCESS).all()
     close(found.x**2, (5 + 29**0.5) / 2)
+
+
+@pytest.mark.parametrize(("rate", "ends"), [(0.99, False), (1.0, True)])
+def test_a_restart_goes_on_while_it_nears_the_least_violation_so_far(rate, ends):
+    iterate, tol = Iterate(*jnp.zeros((5, 1))), jnp.asarray(1e-8)
+
+    def observe(monitor, violation):
+        record = Record(iterate, (), *jnp.array([0, 0, violation, violation, INF]))
+        return monitor.observe(record, jnp.ones(()), False, tol), None
+
+    restarted = observe(Monitor.at(iterate, (), tol), 0.1)[0].restarted(tol)
+    monitor, _ = jax.lax.scan(observe, restarted, rate ** jnp.arange(150.0))
+    assert monitor.has_ended == ends and monitor.best.violation == 0.1

@@ -255,3 +255,12 @@ def test_a_regular_answer_in_a_flat_valley_is_accurate():
     steps = np.linalg.solve(curvatures, slopes[..., None])[..., 0] / np.maximum(1, abs(found.x))
     assert found.regular.mean() > 0.9
     assert abs(steps[found.regular]).max() < 2e-7
+
+
+def test_no_curvature_is_claimed_beside_huge_multipliers():
+    """The rows meet at an angle, and the multipliers are one over that."""
+    problem = Problem(
+        lambda x, angle: x[1] + x[2] ** 2, eq=lambda x, angle: jnp.r_[x[0], x[0] + angle * x[1]]
+    )
+    found = solve_batch(problem, np.ones(3), np.array([1e-5, 1e-7]), in_axes=(None, 0), method=FLOW)
+    assert found.success.all() and found.second_order.tolist() == [True, False]

@@ -55,6 +55,11 @@ class Iterate(NamedTuple):
             barrier=jnp.where(form.bounded, self.barrier, 0.0),
         )
 
+    def centred(self, form: Form, parameter: Array) -> "Iterate":
+        """The same point with no multipliers, and with this product of each gap and its dual."""
+        barrier, none = jnp.where(form.bounded, parameter, 0.0), jnp.zeros_like(self.multipliers)
+        return self._replace(multipliers=none, duals=barrier / self.gaps, barrier=barrier)
+
     def rescaled(self, old: Form, new: Form) -> "Iterate":
         lengths, work = old.units / new.units, new.scales.objective / old.scales.objective
         return Iterate(
