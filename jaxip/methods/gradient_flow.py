@@ -4,7 +4,6 @@ Equation numbers are the paper's. `docs/methods/gradient-flow.md` lists the depa
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxip.jaxutil.arrays import count, epsilon, flag, scalar, select, tiny
-from jaxip.jaxutil.branches import occasionally, rarely
+from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.kkt import KKT, Curvature
 from jaxip.linalg.vectors import dot, norm
 from jaxip.methods.parts import barrier, correctors, merit, newton
@@ -138,9 +137,6 @@ class GradientFlow(Method):
         fraction = jnp.where(trial.accepted, trial.fraction, 0.0)
         taken = jnp.where(fraction == 1, radius, norm(trial.point.primal - iterate.primal))
         moved = newton.advance(iterate, trial.point, direction, barrier.keep(iterate))
-        shifted, new = kkt.shift > 0, moved.multipliers
-        temper = functools.partial(newton.tempered, context, iterate.multipliers, new, fraction)
-        moved = moved._replace(multipliers=occasionally(shifted & (fraction < 1), temper, new))
         # From a stationary point the matrix is that of the active set, which has no dual steps.
         moved = select(context.stationary, iterate.at(trial.point), moved)
         watchdog, moved = state.watchdog.review(
@@ -156,7 +152,7 @@ class GradientFlow(Method):
             ),
             state.cap,
             jnp.where(trial.accepted, full.fraction, 0.0),
-            shifted,
+            kkt.shift > 0,
             watchdog,
         )
         return Step(

@@ -159,18 +159,6 @@ def advance(
     return moved._replace(multipliers=multipliers).with_duals(duals)
 
 
-def tempered(context: Context, old: Array, new: Array, fraction: Array) -> Array:
-    """The multipliers after a `fraction` of a shifted step, grown by no more than that share.
-
-    A shift inflates them, and they inflate the Hessian and so the next shift. Within a few short
-    steps both would dwarf the barrier. But after a jam, large multipliers may well be right.
-    """
-    size, change = largest(old), new - old
-    most = fraction * jnp.maximum(size, jnp.maximum(1.0, largest(context.local.gradient)))
-    inflated = (largest(new) > size) & (largest(change) > most) & ~context.has_jammed
-    return jnp.where(inflated, old + most / largest(change) * change, new)
-
-
 def projector(model: Model, local: Linearization, weights: Array) -> KKT:
     """The factored matrix of least-squares problems with the Jacobian, in a diagonal metric."""
     no_rows = jnp.zeros_like(local.residual)
