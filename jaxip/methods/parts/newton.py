@@ -22,7 +22,7 @@ SHARPNESS = 1e3  # The last shift, as a multiple of the blur that the next facto
 MOST_FLOOR = 1e-4  # Beyond, refinement would be slow.
 GROWN_GAP, LEAST_PRODUCT = 1.5, 0.1  # A gap that grows so much keeps this share of its product.
 NEARLY_HOLDING = 1e-2  # The largest violation.
-BOX_SHARE, LONGEST_MOVE = 0.25, 10.0  # A wider box may only stand for none.
+BOX_SHARE, SHORTEST_MOVE, LONGEST_MOVE = 0.25, 0.1, 10.0  # A wider box may only stand for none.
 LEFT_OVER = 0.5  # Times `tol`.
 LARGEST_ESTIMATE = 1e3  # A larger estimate means nearly dependent constraints, and is discarded.
 
@@ -81,11 +81,11 @@ def shift_metric(context: Context) -> Array:
     resist in full while the rows are far from holding.
     """
     jacobian, (lower, upper) = context.local.jacobian, context.model.form.limits
-    widths = context.model.variables(upper - lower)
-    moves = jnp.where(jnp.isfinite(widths), jnp.minimum(BOX_SHARE * widths, LONGEST_MOVE), 1.0)
-    moves = join([moves, context.model.form.row_slopes(jacobian)[jacobian.equalities :]])
+    parts = BOX_SHARE * context.model.variables(upper - lower)
+    parts = jnp.where(jnp.isfinite(parts), jnp.clip(parts, SHORTEST_MOVE, LONGEST_MOVE), 1.0)
+    slopes = jnp.maximum(context.model.form.row_slopes(jacobian)[jacobian.equalities :], 1.0)
     in_full = context.has_jammed & (largest(context.local.residual) > NEARLY_HOLDING)
-    return jnp.where(in_full, 1.0, 1 / jnp.maximum(moves, 1.0) ** 2)
+    return jnp.where(in_full, 1.0, 1 / join([parts, slopes]) ** 2)
 
 
 def softness(error: Array, multipliers: Array) -> Array:
