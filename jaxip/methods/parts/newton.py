@@ -22,7 +22,7 @@ SHARPNESS = 1e3  # The last shift, as a multiple of the blur that the next facto
 MOST_FLOOR = 1e-4  # Beyond, refinement would be slow.
 GROWN_GAP, LEAST_PRODUCT = 1.5, 0.1  # A gap that grows so much keeps this share of its product.
 NEARLY_HOLDING = 1e-2  # The largest violation.
-BOX_SHARE, SHORTEST_MOVE, LONGEST_MOVE = 0.25, 0.1, 10.0  # A wider box may only stand for none.
+BOX_SHARE, SHORTEST_MOVE, LONGEST_MOVE = 0.25, 0.1, 5.0  # A wider box may only stand for none.
 LEFT_OVER = 0.5  # Times `tol`.
 LARGEST_ESTIMATE = 1e3  # A larger estimate means nearly dependent constraints, and is discarded.
 
