@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bench.models import applications, curves, everyday
+from bench.models import curves, everyday
 from jaxip import (
     GradientFlow,
     Hybrid,
@@ -28,6 +28,7 @@ from tests.problems import (
     polynomial,
     solve_plane,
 )
+from tests.sweeps import sweep
 
 FLOW = GradientFlow()
 STEPS = np.linspace(-4, 4, 41)
@@ -99,11 +100,7 @@ def test_a_singular_minimum_along_the_rows_is_reached_quickly():
 
 
 def test_minima_that_are_not_isolated_are_certified():
-    truss = everyday.truss(applications.jax_ops(), 4)
-    problem = Problem(truss.f, truss.eq, truss.ineq, (truss.lower, truss.upper))
-    loads = truss.draw(np.random.default_rng(0), 256)
-    with jax.numpy_rank_promotion("allow"):
-        trusses = solve_batch(problem, truss.x0, loads, in_axes=(None, 0))
+    trusses = sweep(everyday.truss, 4, 256)
     assert (trusses.status == Status.SUCCESS).all()
 
 

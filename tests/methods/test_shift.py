@@ -1,12 +1,12 @@
 """Far from a minimum the Hessian needs a shift, which must not take the solve over."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bench.models import applications, everyday
+from bench.models import everyday
 from jaxip import Problem, Status, solve_batch
 from tests.problems import close
+from tests.sweeps import sweep
 
 
 def test_the_barrier_waits_for_a_hessian_that_needs_no_shift():
@@ -24,11 +24,7 @@ def test_the_barrier_waits_for_a_hessian_that_needs_no_shift():
 
 
 def test_a_torque_is_not_held_back_like_an_angle():
-    arm = everyday.manipulator(applications.jax_ops(), 30)
-    problem = Problem(arm.f, arm.eq, arm.ineq, (arm.lower, arm.upper))
-    angles = arm.draw(np.random.default_rng(0), 16)
-    with jax.numpy_rank_promotion("allow"):
-        plans = solve_batch(problem, arm.x0, angles, in_axes=(None, 0))
+    plans = sweep(everyday.manipulator, 30, 16)
     assert (plans.status == Status.SUCCESS).all() and plans.stats.iterations.mean() < 20
     # Ipopt's minimum, in which the arm swings down first. Lifting it at once costs 181.48.
     close(plans.objective[0], 161.4507, 1e-3)
