@@ -94,13 +94,15 @@ def _is_plainly_better(one: R, other: R, tol: np.ndarray) -> np.ndarray:
     """It is a solution. Or it is feasible, and the other is far from that or clearly higher.
 
     A solution that is not regular, and lies far above a feasible point, is taken for a plateau.
+    One that may be a saddle need only lie clearly above.
     """
     low, high = _objective(one), _objective(other)
     feasible = (one.residuals.feasibility <= FEASIBLE * tol) & np.isfinite(low)
     compares = other.residuals.feasibility <= FEASIBLE * tol
     with np.errstate(all="ignore"):
         lower = compares & (high - low > CLEARLY * np.abs(high))
-        plateau = compares & ~one.regular & (low - high > np.maximum(np.abs(high), tol))
+        margin = np.maximum(np.where(one.second_order, 1, CLEARLY) * np.abs(high), tol)
+        plateau = compares & ~one.regular & (low - high > margin)
     solved = (one.status <= Status.ACCEPTABLE) & ~plateau
     gains = feasible & (lower | (other.residuals.feasibility > INFEASIBLE * tol))
     return (other.status > Status.ACCEPTABLE) & (solved | gains)

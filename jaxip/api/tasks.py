@@ -111,7 +111,7 @@ def solve(
         width = load.width(outcome.status.shape[0], jax.default_backend() == "cpu")
         return tangents.in_chunks(rule, batched, width, instance, outcome, moving)
 
-    return sensitivity.differentiable(run, push)(instance).solution(program)
+    return tangents.differentiable(run, push)(instance).solution(program)
 
 
 def _without_mesh(problem: Traceable, layout: Layout, call: Call) -> Solvers | None:

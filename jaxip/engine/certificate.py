@@ -8,16 +8,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.engine import active_set
+from jaxip.engine import active_set, probe
 from jaxip.engine.active_set import ActiveSet, Newton, sizes
 from jaxip.engine.point import ROUNDING, Point
 from jaxip.jaxutil.arrays import count, epsilon, flag, join, scalar, select, stack, tiny
 from jaxip.jaxutil.branches import occasionally
-from jaxip.jaxutil.loops import repeat
 from jaxip.linalg.kkt import KKT, System
 from jaxip.linalg.operators import Operator
-from jaxip.linalg.vectors import dot, first_largest, generic, largest
-from jaxip.methods.parts.iterate import Iterate, evaluate, gap_change
+from jaxip.linalg.vectors import dot, first_largest, largest
+from jaxip.methods.parts.iterate import Iterate, gap_change
 from jaxip.model.hessians.base import Exact, Hessian
 from jaxip.model.standard import Form
 from jaxip.status import Status
@@ -35,12 +34,10 @@ INDEPENDENT = 100.0  # Rows must be farther from dependent than this many times 
 IDLE = 1e-8  # A variable whose scaled entries are all smaller is as good as undetermined.
 LARGE = 1e3  # Multipliers this many times the gradient may be growing without limit.
 RUNAWAY = 0.5  # Multipliers past this power of the rounding error, or 1 / FLAT, hide the curvature.
-PROBE = 0.25  # A move relative to the variables' sizes, likewise.
 FAINT = 0.5  # A curvature beside a sum of squares, likewise.
 SINGULAR = 2 / 3  # Likewise, the least objective beside |x|ᵀ|H||x| where H is singular.
 DROWNED = 1e-3  # Rounding x may change the objective by no more than this share.
-PROBES = 2
-SHORTER = 4.0  # A move this much shorter shows the curvature. Over 2, so that a cubic still gains.
+UNFORESEEN = 1e4  # Times the gain of Newton's step, so that a cubic term can outgrow it.
 
 
 class Certificate(NamedTuple):
@@ -108,10 +105,12 @@ def certify(
     loose = jnp.maximum(first_order, jnp.where(futile, CANCELLATION * epsilon(d), move))
 
     def closer_look() -> tuple[Array, Array, Array]:
-        excused, worst = largest(dual / allowed) > acceptable, first_largest(dual / allowed)
-        direction = select(excused, worst.astype(d.dtype), select(largest(d) > 0, d, generic(d)))
+        excused = (
+            first_largest(dual / allowed) & (dual / allowed > acceptable) & (not source.learns)
+        )
         blur = dot(rounding.of_gradient, rounding.of_x) / (ULPS * epsilon(d))
-        lower = _probe(point, kkt.system, direction, jnp.where(excused, 0.0, blur), source.learns)
+        blur += UNFORESEEN * jnp.abs(dot(step.residual, step.primal))
+        lower = probe.lower_point(point, kkt, excused, blur)
         return lower, *_regularity(point, active, kkt, isinstance(source, Exact))
 
     unseen = jnp.zeros_like(step.primal), flag(False), flag(True)
@@ -210,9 +209,12 @@ def products(point: Point) -> Array:
 
 
 def _complementarity(point: Point, active: ActiveSet) -> Array:
-    own = active.yardsticks
+    own, program = active.yardsticks, point.model.program
     duals = jnp.minimum(point.iterate.duals / own.forces[None, :], 1.0)
-    relative = largest(duals * jnp.minimum(active.gaps, 1.0))
+    # A slack may be on its limit before its row is.
+    rows = jnp.where(point.violations[None, :] > 0, 0.0, point.row_gaps)[:, program.equalities :]
+    rows = jnp.pad(rows, ((0, 0), (program.variables, 0)))
+    relative = largest(duals * jnp.clip(rows / own.lengths[None, :], active.gaps, 1.0))
     if point.settings.smoothing is not None:
         missed, level = _off_path(point)
         shares = missed / jnp.maximum(own.lengths * own.forces, level)
@@ -221,7 +223,7 @@ def _complementarity(point: Point, active: ActiveSet) -> Array:
     residual, scale = point.local.residual, point.form.scales.objective
     terms = jnp.where(jnp.abs(residual) > point.row_noise, point.iterate.multipliers * residual, 0)
     cancelled = point.settings.row_weight * (largest(terms) - jnp.abs(jnp.sum(terms))) / scale
-    return jnp.maximum(relative, jnp.maximum(products(point), cancelled) / point.steepest)
+    return jnp.maximum(relative, jnp.maximum(products(point), cancelled) / point.gap_unit)
 
 
 def _off_path(point: Point) -> tuple[Array, Array]:
@@ -240,7 +242,9 @@ def allowance(form: Form, system: System) -> tuple[Array, Array]:
     least = jnp.min(jnp.where(system.free[:n], form.scales.variables, 1.0))
     flat = FLAT * jnp.minimum(1.0, form.scales.objective * least**2)  # In the user's units too.
     holding, curvatures = system.holding.astype(flat.dtype), system.hessian.column_sizes()
-    entries = jnp.maximum(curvatures, system.jacobian.inner.column_sizes(holding))
+    # maxᵢ Hᵢⱼ² / maxₖ |Hᵢₖ|, in which no other variable's unit counts.
+    entries = system.hessian.row_sizes(jnp.maximum(curvatures, tiny(flat)) ** -0.5) ** 2
+    entries = jnp.maximum(entries, system.jacobian.inner.column_sizes(holding))
     shares = jnp.where(entries > tiny(flat), jnp.minimum(FLAT * entries / flat, 1.0), 1.0)
     shares += HESSIAN_ROUNDING * epsilon(flat) * curvatures / flat
     return flat, jnp.pad(jnp.where(system.free[:n], shares, 0.0), (0, system.free.size - n))
@@ -258,30 +262,3 @@ def _regularity(point: Point, active: ActiveSet, kkt: KKT, exact: bool) -> tuple
     complete = solver.holds_all(system.jacobian.inner)
     complete &= solver.holds_all(system.hessian) if exact else True
     return kkt.inertia.convex & ~(singular | weak & ~point.settings.smoothed), complete
-
-
-def _probe(point: Point, system: System, direction: Array, blur: Array, learnt: bool) -> Array:
-    """A short move to either side that gains more than twice what the quadratic model says, or 0.
-
-    That happens at an inflection, and beside a kink whose curvature passed for rounding.
-    """
-    local, iterate, n = point.local, point.iterate, direction.size
-    direction = jnp.where(system.free[:n], direction, 0.0)
-    length = jnp.maximum(largest(direction / sizes(iterate.primal[:n])), tiny(blur))
-    move = jnp.pad(epsilon(blur) ** PROBE * direction / length, (0, system.free.size - n))
-    blur += ROUNDING * point.uncertainty * point.form.scales.objective
-
-    def outcome(move: Array) -> tuple[Array, Array]:
-        trial = evaluate(point.model, iterate, move)
-        of_rows = dot(iterate.multipliers, trial.residual - local.residual)
-        return trial.primal - iterate.primal, trial.objective - local.objective + of_rows
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        made, change = outcome(carry[0])
-        foretold = dot(made, point.gradient + system.times(made) / 2)
-        if learnt:  # It lacks the negative curvature across the rows, which a shorter move shows.
-            foretold = jnp.fmin(foretold, SHORTER**2 * outcome(carry[0] / SHORTER)[1])
-        return -carry[0], jnp.where(change < 2 * jnp.minimum(foretold, 0.0) - blur, made, 0.0)
-
-    first = move, jnp.zeros_like(move)
-    return repeat(lambda carry: largest(carry[1]) == 0, attempt, first, PROBES)[1]

@@ -12,7 +12,7 @@ from jaxip.engine.certificate import NONE, Certificate
 from jaxip.engine.point import Point
 from jaxip.jaxutil import where_trap
 from jaxip.jaxutil.arrays import count, flag, scalar, select
-from jaxip.linalg.vectors import largest
+from jaxip.linalg.vectors import first_true, largest
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.model.limits import crossed
 from jaxip.solution import Residuals
@@ -28,9 +28,8 @@ class Finding(NamedTuple):
 def _first(candidates: Sequence[tuple[Array, Any, Fault]], otherwise: Finding) -> Finding:
     """The first candidate whose mask is true anywhere."""
     for mask, status, fault in reversed(candidates):
-        if mask.size:
-            found = Finding(count(status), count(fault), count(jnp.argmax(mask)))
-            otherwise = select(jnp.any(mask), found, otherwise)
+        found = Finding(count(status), count(fault), first_true(mask))
+        otherwise = select(found.position < mask.size, found, otherwise)
     return otherwise
 
 

@@ -163,7 +163,7 @@ class Driver:
 
     def _context(self, point: Point, state: State, active: Array) -> Context:
         settings, scale = point.settings, point.form.scales.objective
-        unit = jnp.minimum(state.barrier_unit, scale * point.steepest)
+        unit = jnp.minimum(state.barrier_unit, scale * point.gap_unit)
         floor = settings.tol * BARRIER_SHARE * unit
         if settings.smoothing is not None:
             floor = jnp.where(settings.smoothed, settings.smoothing * scale, floor)

@@ -78,9 +78,11 @@ class Monitor(NamedTuple):
         none = Record(iterate, scales, worst, worst, worst, worst, worst)
         return cls(none, target, worst, worst, worst, zero, zero, zero)
 
-    def restarted(self, tol: Array) -> "Monitor":
+    def afresh(self, tol: Array, restarts: int) -> "Monitor":
+        """After a restart or an escape. A saddle that was left behind is merely feasible."""
         fresh = self.at(self.best.iterate, self.best.scales, near(tol))
-        return fresh._replace(best=self.best, restarts=self.restarts + 1)
+        best = self.best._replace(error=fresh.best.error)
+        return fresh._replace(best=best, restarts=self.restarts + restarts)
 
     def wants_test(self, point: Point) -> Array:
         """A small error calls for one. So does one that rounding may be keeping up."""

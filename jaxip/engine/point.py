@@ -14,6 +14,7 @@ from jaxip.model.standard import OUTSIDE, Form, Linearization, Model
 
 ROUNDING = 4.0  # A sum is known only to this many rounding errors of its largest term.
 LOOSE_ROW = 4.0  # A row may lose this much more.
+GAP_WORTH = 100.0  # Times the objective.
 LEAST_TERM = 1e-6  # In a row, a variable near zero counts with this share of its unit.
 VANISHED_ROW = 0.5  # The terms of a row whose slopes vanish, as a power of the rounding error.
 
@@ -39,6 +40,8 @@ class Point(NamedTuple):
     """The Lagrangian's, without the duals."""
     steepest: Array
     """max(1, ‖∇f‖∞) in the user's units."""
+    gap_unit: Array
+    """For a dual times its gap. At a logarithm's pole that is not small, however steep it is."""
     error: Array
     """The largest in the optimality conditions."""
     finite: Array
@@ -81,16 +84,18 @@ def measure(model: Model, local: Linearization, iterate: Iterate, settings: Sett
     uncertainty = jnp.sum(products) + rounding * jnp.abs(local.objective)
     uncertainty += dot(jnp.abs(iterate.multipliers), jnp.abs(local.residual) + rounding * terms)
     outside = form.kept is not None and local.objective == OUTSIDE
+    objective = jnp.where(outside, jnp.inf, local.objective / scales.objective)
+    steepest = jnp.maximum(1.0, largest(slopes / scales.variables) / scales.objective)
     return Point(
-        *(model, local, iterate, settings),
-        objective=jnp.where(outside, jnp.inf, local.objective / scales.objective),
+        *(model, local, iterate, settings, objective),
         uncertainty=uncertainty / scales.objective,
         row_gaps=jnp.maximum(jnp.abs(row_gaps) - rounding * terms[None, :], 0.0),
         row_noise=rounding * terms,
         violations=violations,
         infeasibility=settings.row_weight * largest(jnp.maximum(by_terms, by_value)),
         gradient=gradient,
-        steepest=jnp.maximum(1.0, largest(slopes / scales.variables) / scales.objective),
+        steepest=steepest,
+        gap_unit=jnp.minimum(steepest, GAP_WORTH * jnp.maximum(1.0, jnp.abs(objective))),
         error=jnp.maximum(primal, dual / jnp.maximum(1.0, size)),
         finite=all_finite(local.objective, local.rows, gradient),
     )

@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.engine import active_set, diagnosis, placement, rescaling, stopping
+from jaxip.engine import active_set, diagnosis, placement, stopping
 from jaxip.engine.point import Point
 from jaxip.engine.restoration import Restoration
 from jaxip.engine.start import FIRST_BARRIER
 from jaxip.engine.state import Phase, State
 from jaxip.engine.stopping import Action, Trip
-from jaxip.jaxutil.arrays import count, flag, join, scalar, select
+from jaxip.jaxutil.arrays import count, flag, join, scalar, select, stack
 from jaxip.jaxutil.branches import occasionally, rarely
+from jaxip.linalg.vectors import all_finite
 from jaxip.methods.parts.iterate import displace, distances
+from jaxip.model import scaling
 from jaxip.model.standard import Model
 
 FAR_ASIDE, LEAP = 0.5, 2.0  # Of a second restart, and of a first one that seeks a feasible point.
@@ -35,7 +37,7 @@ def carry_out(
         return functools.reduce(jnp.logical_or, [action == each for each in actions])
 
     def move() -> State:
-        moved, rescaled = rescaling.revise(state, point, trip.factored.curvatures, rescale)
+        moved, rescaled = _rescale(state, trip, rescale)
         if real_time:
             return select(rescaled, afresh(moved), moved)
         closed = _to_best(state, point.model)
@@ -43,6 +45,8 @@ def carry_out(
         moved = select(action == Action.CLOSE, closed, moved)
         moved = select(action == Action.RESTART, again, moved)
         moved = select(is_one_of(*ASIDES), _step_aside(action, trip, state), moved)
+        left = moved.monitor.afresh(point.settings.tol, restarts=0)
+        moved = moved._replace(monitor=select(escaped, left, moved.monitor))
         # What was learnt in other scales, or far from here, would mislead.
         return select(rescaled | (action == Action.RESTART), afresh(moved), moved)
 
@@ -50,12 +54,29 @@ def carry_out(
         report = diagnosis.report(point, trip.factored.active, trip.certificate, state.status)
         return before._replace(phase=count(Phase.DONE), iterate=point.iterate, report=report)
 
-    rescale = stepped & (action == Action.GO_ON) & rescaling.may_be_due(state, point)
-    moved = rarely(rescale | is_one_of(*ASIDES, Action.RESTART, Action.CLOSE), move, state)
+    # No scale changes while the method may take a step back, or has just done so.
+    rescale = stepped & (action == Action.GO_ON) & (state.phase == Phase.OPTIMIZE)
+    x = point.model.variables(point.iterate.primal)
+    rescale &= (state.tentative == 0) & scaling.in_doubt(x, point.local, state.form)
+    escaped = (stepped & trip.stationary) | (action == Action.SIDESTEP)
+    moved = rarely(
+        rescale | escaped | is_one_of(*ASIDES, Action.RESTART, Action.CLOSE), move, state
+    )
     if trip.may_polish:
         polish = functools.partial(_polish, action, trip, before)
         moved = occasionally(is_one_of(Action.POLISH, Action.RETURN), polish, moved)
     return rarely(action == Action.END, end, moved)
+
+
+def _rescale(state: State, trip: Trip, allowed: Array) -> tuple[State, Array]:
+    """`state`, in better scales if the point before its step calls for them; and if it did."""
+    old, (model, local, iterate) = state.form, trip.point[:3]
+    scales = scaling.revised(model.variables(iterate.primal), local, old, trip.factored.curvatures)
+    scales = select(allowed & all_finite(*scales), scales, old.scales)
+    changed = jnp.any(stack([jnp.any(a != b) for a, b in zip(scales, old.scales, strict=True)]))
+    new = model.rescaled(scales).form
+    iterate, previous = (each.rescaled(old, new) for each in (state.iterate, state.previous))
+    return state._replace(form=new, iterate=iterate, previous=previous), changed
 
 
 def _polish(action: Array, trip: Trip, state: State) -> State:
@@ -78,12 +99,15 @@ def _polish(action: Array, trip: Trip, state: State) -> State:
 
 def _step_aside(action: Array, trip: Trip, state: State) -> State:
     retreat, attempts = action == Action.RETREAT, state.attempts
-    # Even a step of zero ends inside the limits.
-    primal, gaps = displace(state.form, state.iterate, trip.certificate.lower)
+    # A polished point has no barrier to go on with. Even a step of zero ends inside the limits.
+    resumes = (state.phase == Phase.POLISH) & ~retreat
+    origin = select(resumes, state.previous, state.iterate)
+    primal, gaps = displace(state.form, origin, trip.certificate.lower)
     halfway = jax.tree.map(lambda a, b: (a + b) / 2, state.previous, state.iterate)
-    moved = state.iterate._replace(primal=primal, gaps=gaps)
+    moved = origin._replace(primal=primal, gaps=gaps)
     setbacks, escapes = attempts.setbacks + count(retreat), attempts.escapes + count(~retreat)
     return state._replace(
+        phase=jnp.where(resumes, count(Phase.OPTIMIZE), state.phase),
         iterate=select(retreat & (state.phase != Phase.POLISH), halfway, moved),
         is_new=flag(True),
         attempts=attempts._replace(setbacks=setbacks, escapes=escapes),
@@ -122,7 +146,7 @@ def _restart(state: State, point: Point) -> State:
         iterate=last._replace(primal=primal, gaps=gaps).centred(form, scalar(FIRST_BARRIER, x)),
         previous=last,
         is_new=flag(True),
-        monitor=state.monitor.restarted(tol),
+        monitor=state.monitor.afresh(tol, restarts=1),
         attempts=state.attempts._replace(tests=count(0), polishes=count(0)),
         estimate_multipliers=flag(True),
     )

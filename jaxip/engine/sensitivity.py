@@ -12,13 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxip.engine import active_set, certificate
 from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.outcome import Answer, Outcome
 from jaxip.jaxutil import reversal
-from jaxip.jaxutil.arrays import epsilon, in_full_precision, join, scalar, select
+from jaxip.jaxutil.arrays import epsilon, join, scalar, select
 from jaxip.jaxutil.loops import varying
 from jaxip.methods.parts.iterate import Iterate, gap_change, inward
 from jaxip.model.derivatives import Mode
@@ -32,35 +31,7 @@ SOFT_ROW = 0.75  # As a power of the rounding error.
 
 Unknowns = Array  # The primal point, then the multipliers.
 Tangents = dict[int, Array]  # By position among an instance's leaves.
-Push = Callable[[Instance, Outcome, Tangents], Answer]
 Call = Callable[[Callable[[Any], Any], Any], Any]  # Applies a function in the fastest way.
-
-
-def differentiable(run: Callable[[Instance], Outcome], push: Push) -> Callable[[Instance], Outcome]:
-    """`run`, with `push` as the derivative of its answer."""
-    solve = jax.custom_jvp(run)
-
-    def rule(primals: tuple[Instance], tangents: tuple[Instance]) -> tuple[Outcome, Outcome]:
-        (instance,), (tangent,) = primals, tangents
-        outcome = solve(instance)
-        # The start and the tolerance do not move an exact solution.
-        matters = jax.tree.map(lambda _: False, instance)._replace(
-            parameters=[True] * len(instance.parameters)
-        )
-        if instance.settings.smoothing is not None:
-            matters = matters._replace(settings=matters.settings._replace(smoothing=True))
-        pairs = zip(jax.tree.leaves(tangent), jax.tree.leaves(matters), strict=True)
-        moving = {i: leaf for i, (leaf, counts) in enumerate(pairs) if counts and _moves(leaf)}
-        still = zero_from_primal(outcome, symbolic_zeros=True)
-        return outcome, still._replace(answer=push(instance, outcome, moving)) if moving else still
-
-    solve.defjvp(in_full_precision(rule), symbolic_zeros=True)
-    # Under `shard_map`, JAX then sums the derivatives of what the devices share.
-    return lambda instance: solve(varying(instance))
-
-
-def _moves(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
 class Anchor(NamedTuple):

@@ -17,6 +17,7 @@ from jaxip.jaxutil.branches import occasionally, rarely
 from jaxip.linalg.vectors import largest
 from jaxip.methods.parts.iterate import distances
 from jaxip.methods.parts.watchdog import stride
+from jaxip.model.scaling import WIDEST
 from jaxip.status import Status
 
 MAX_RESTARTS = 2
@@ -82,7 +83,7 @@ def decide(state: State, monitor: Monitor, trip: Trip, stepped: Array) -> tuple[
     solved = (granted == Status.SUCCESS) & ~(polish & inexact) & (minimum | ~polishing)
     settled = (monitor.best.error <= tol) | (minimum & (certificate.beyond_rounding <= tol))
     settled &= monitor.is_acceptable
-    sidestep = refuted & ~(stepped | closing | polishing) & (attempts.escapes < MAX_ESCAPES)
+    sidestep = refuted & ~(stepped | closing) & (attempts.escapes < MAX_ESCAPES)
 
     at_start = state.stats.iterations == monitor.restarts
     retreat = ~smooth & ~at_start & (attempts.setbacks < jnp.where(polishing, 1, MAX_RETREATS))
@@ -161,12 +162,14 @@ def wants_step(state: State, trip: Trip) -> Array:
 def has_diverged(state: State, point: Point) -> Array:
     """Whether the objective has run off along points that are feasible to within rounding."""
     scales, first = point.form.scales, state.first_scales
-    depth = -point.objective * first.objective
+    depth, x = -point.objective * first.objective, point.model.variables(point.iterate.primal)
+    # A logarithm falls too slowly for that, and its slope seems to vanish where scales end.
+    overflows = largest(x * scales.variables) > float(jnp.finfo(x.dtype).max) ** WIDEST
 
     def look() -> Array:
         fallen = depth / jnp.maximum(1.0, first.objective) > UNBOUNDED_OBJECTIVE
-        x = point.model.variables(point.iterate.primal) * scales.variables / first.variables
+        far = largest(x * scales.variables / first.variables) > DIVERGED_POINT
         allowed = point.settings.tol * scales.rows + ROW_ROUNDING * point.row_noise
-        return (fallen | (largest(x) > DIVERGED_POINT)) & jnp.all(point.violations <= allowed)
+        return (fallen | far) & jnp.all(point.violations <= allowed)
 
-    return rarely(point.finite & (depth > DIVERGED_OBJECTIVE), look, flag(False))
+    return rarely(point.finite & ((depth > DIVERGED_OBJECTIVE) | overflows), look, flag(False))

@@ -265,7 +265,7 @@ class KKT(NamedTuple):
 
         def improve(carry: tuple[Curvature, Array]) -> tuple[Curvature, Array]:
             last, _ = carry
-            new = system.curvature(*self.solve(last.direction, no_rows))
+            new = system.curvature(*self.solve(system.metric * last.direction, no_rows))
             settled = new.found & (last.value - new.value <= CURVATURE_SETTLED * -new.value)
             return new, ~settled & jnp.isfinite(new.value)
 
@@ -280,6 +280,16 @@ class KKT(NamedTuple):
             return found.only_if(found.found)
 
         return rarely(wanted & ~self.inertia.convex, search, none)
+
+    def flattest(self) -> tuple[Array, Array]:
+        """A move of the variables along the rows, and of the multipliers, that meets little force.
+
+        It is one step of inverse iteration, from no special direction.
+        """
+        matrix, n = self.matrix, self.system.jacobian.variables
+        right = jnp.pad(generic(matrix.variable_scale), (0, matrix.row_scale.size))
+        solution = matrix.scale * self.system.solver.solve(matrix, self.factors, right)
+        return solution[:n], solution[n:]
 
     def singular(self, error: Array) -> Array:
         """Whether the matrix is singular, or would be after a relative change by `error`."""

@@ -45,5 +45,10 @@ def generic(like: Array | np.ndarray, seed: int = 0) -> Array:
 
 def first_largest(scores: Array) -> Array:
     """A mask that picks the first of the largest scores."""
-    index = jnp.arange(scores.size, dtype=jnp.int32)
-    return index == jnp.min(jnp.where(scores == jnp.max(scores), index, scores.size))
+    return np.arange(scores.size, dtype=np.int32) == first_true(scores == jnp.max(scores))
+
+
+def first_true(mask: Array) -> Array:
+    """Its flat index, or the size if there is none. It compiles to less than `argmax` does."""
+    index = np.arange(mask.size, dtype=np.int32).reshape(mask.shape)
+    return jnp.min(jnp.where(mask, index, mask.size), initial=mask.size)

@@ -13,7 +13,7 @@ from jax import Array
 from jaxip.jaxutil.arrays import count, epsilon, flag, scalar, select, tiny
 from jaxip.jaxutil.branches import rarely
 from jaxip.linalg.kkt import KKT, Curvature
-from jaxip.linalg.vectors import dot, norm
+from jaxip.linalg.vectors import dot, largest, norm
 from jaxip.methods.parts import barrier, correctors, merit, newton
 from jaxip.methods.parts.flow_search import Search
 from jaxip.methods.parts.iterate import Iterate
@@ -108,7 +108,9 @@ class GradientFlow(Method):
             AugmentedLagrangian(iterate.multipliers + direction.multipliers, penalty),
         )
         gradient = function.gradient(context, iterate)
-        bend = self._negative_curvature(context, kkt, iterate, -dot(gradient, step), state.radius)
+        # The curvature is known no better than the multipliers with which it was taken.
+        to_beat = largest(direction.multipliers) * state.radius**2 - dot(gradient, step)
+        bend = self._negative_curvature(context, kkt, iterate, to_beat, state.radius)
 
         # The curve's end is the Newton step (Lemma 3), so most iterations never build the curve.
         noise = merit.noise(context, iterate)
@@ -124,7 +126,9 @@ class GradientFlow(Method):
         # A rejected step tells what penalty keeps the curve near the constraints.
         overshoot = jnp.fmax(violation, jnp.fmin(norm(full.point.residual), state.cap))
         raised = jnp.maximum(penalty, jnp.abs(curvature) / jnp.maximum(overshoot**2, epsilon(step)))
-        raised = jnp.where(context.restoring | bend.found, function.penalty, raised)
+        # Along negative curvature the Lagrangian falls without end, and only the penalty stops it.
+        raised = jnp.where(bend.found, jnp.maximum(penalty, largest(function.multipliers)), raised)
+        raised = jnp.where(context.restoring, function.penalty, raised)
         search = search._replace(function=function._replace(penalty=raised))
         visible = jnp.sqrt(VISIBLE * noise / jnp.where(bend.found, -bend.value, jnp.inf))
         radius = jnp.maximum(state.radius, jnp.where(context.stationary, visible, norm(step)))
@@ -168,12 +172,12 @@ class GradientFlow(Method):
         )
 
     def _negative_curvature(
-        self, context: Context, kkt: KKT, iterate: Iterate, newton_gain: Array, radius: Array
+        self, context: Context, kkt: KKT, iterate: Iterate, to_beat: Array, radius: Array
     ) -> Curvature:
-        """The direction (15), where it passes (14) and promises more than the Newton step."""
+        """The direction (15), where it passes (14) and promises more gain than `to_beat`."""
 
         def promising(size: Array) -> Array:
-            return context.stationary | (size * radius**2 > CURVATURE_GAIN * newton_gain)
+            return context.stationary | (size * radius**2 > CURVATURE_GAIN * to_beat)
 
         near = context.stationary | (norm(context.local.residual) <= NEAR_FEASIBLE)
         allowed = context.restoring | (near & self.negative_curvature)

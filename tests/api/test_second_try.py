@@ -68,19 +68,29 @@ def test_the_first_answer_stays_if_no_try_does_better():
     assert alone.stats.iterations < solution.stats.iterations <= 1000
 
 
-@pytest.mark.parametrize("regular", [True, False])
-def test_a_success_far_above_a_feasible_point_wins_only_if_it_is_regular(regular):
+@pytest.mark.parametrize(
+    "factor, regular, second_order, wins",
+    [
+        (1e3, True, True, True),
+        (1e3, False, True, False),
+        (1.1, False, True, True),
+        (1.1, False, False, False),
+    ],
+)
+def test_a_plateau_or_a_saddle_does_not_beat_a_lower_feasible_point(
+    factor, regular, second_order, wins
+):
     first, later = (
         jax.tree.map(lambda leaf: np.asarray(leaf)[None], solve(HARD, max_iter=steps, **NAMED))
         for steps in (CUT, 100)
     )
-    changes = {"objective": 1e3 * first.objective, "regular": np.array([regular])}
-    later = dataclasses.replace(later, **changes)
+    claims = {"regular": np.array([regular]), "second_order": np.array([second_order])}
+    later = dataclasses.replace(later, objective=factor * first.objective, **claims)
 
     def attempt(rows, steps, how):
         return later if isinstance(how, jaxip.Curvilinear) else None
 
-    assert retry.retried(first, attempt, Settings(1e-8, 1e3, None)).success == regular
+    assert retry.retried(first, attempt, Settings(1e-8, 1e3, None)).success == wins
 
 
 @pytest.mark.parametrize("limit", [{"max_iter": 99}, {"max_time": 1.0}])

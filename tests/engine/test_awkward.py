@@ -278,6 +278,6 @@ def test_a_restart_goes_on_while_it_nears_the_least_violation_so_far(rate, ends)
         record = Record(iterate, (), *jnp.array([0, 0, violation, violation, INF]))
         return monitor.observe(record, jnp.ones(()), False, tol), None
 
-    restarted = observe(Monitor.at(iterate, (), tol), 0.1)[0].restarted(tol)
+    restarted = observe(Monitor.at(iterate, (), tol), 0.1)[0].afresh(tol, restarts=1)
     monitor, _ = jax.lax.scan(observe, restarted, rate ** jnp.arange(150.0))
     assert monitor.has_ended == ends and monitor.best.violation == 0.1

@@ -82,6 +82,8 @@ class Search(NamedTuple):
         """The flow (26) on the span of the three directions."""
         jacobian = self.context.local.jacobian
         gradient = self.function._replace(penalty=penalty).gradient(self.context, self.iterate)
+        # From a saddle, a move of what its limits hold would cut the escape short.
+        gradient = jnp.where(self.kkt.system.free, gradient, 0.0)
         shift = jnp.where(bend.found, 0.0, self.kkt.shift) * self.kkt.system.metric
 
         # In the plain metric, one badly scaled variable would be the whole gradient.

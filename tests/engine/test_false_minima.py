@@ -1,0 +1,98 @@
+"""Points that look like minima and are none, in sweeps over units and offsets."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxip import GradientFlow, Problem, Status, solve, solve_batch
+from tests.problems import close
+
+FLOW, INSTANCES = GradientFlow(), 64
+
+
+def in_units(objective, start, eq=None, ineq=None, spread=0.0):
+    """Solve for `x = units * u`, with a constant added. Return the solutions and their costs."""
+    rng, shape = np.random.default_rng(0), (INSTANCES, len(start))
+    units, constants = 10 ** rng.uniform(-2, 2, shape), rng.choice([0.0, 500.0], INSTANCES)
+    rows = [row and (lambda x, units, _, row=row: row(x / units)) for row in (eq, ineq)]
+    problem = Problem(lambda x, units, constant: constant + objective(x / units), *rows)
+    starts = units * (np.array(start) + spread * rng.normal(size=shape))
+    found = solve_batch(problem, starts, units, constants, method=FLOW)
+    return found, jax.vmap(objective)(found.x / units)
+
+
+def quartic(t):
+    return t**4 - 4 * t**3
+
+
+def assert_minima(found, costs, least):
+    assert found.success.all() and found.second_order.all()
+    close(costs, least, 1e-5)
+
+
+def test_an_inflection_among_other_variables_is_passed():
+    def cost(u):
+        return quartic(u[0] + u[1]) + (u[0] - u[1] - 1) ** 2 + (u[2] - 2) ** 2
+
+    assert_minima(*in_units(cost, [-1, 0, 0], spread=0.2), -27)
+
+
+def test_an_inflection_along_a_curved_row_is_mostly_passed():
+    def curve(u):
+        return u[1] - u[0] ** 2 - quartic(u[0])
+
+    found, costs = in_units(lambda u: u[1] - u[0] ** 2, [-1, 1], curve, spread=0.2)
+    # A straight probe leaves a sharply curved row before it has gained more than rounding.
+    assert found.success.all() and np.isclose(costs, -27).mean() > 0.9
+
+
+def test_a_ring_of_minima_with_changing_multipliers_is_not_refuted():
+    def cost(u):
+        return (u[2] - 1) ** 2 + (u[0] ** 2 + u[1] ** 2) * (3 + u[0]) - u[0]
+
+    def ring(u):
+        return u[0] ** 2 + u[1] ** 2 - 1
+
+    found, costs = in_units(cost, [0, 0, 0], ring, spread=1.0)
+    assert found.success.all() and found.stats.iterations.max() < 60
+    close(costs, 3, 1e-5)
+
+
+def test_a_saddle_behind_an_obstacle_is_left_for_good():
+    found = in_units(lambda u: (u[0] - 0.2) ** 2 + u[1] ** 2, [-2, 0], ineq=lambda u: 1 - u @ u)
+    assert_minima(*found, 0.64)
+
+
+def test_a_product_that_starts_at_zero_reaches_its_minimum():
+    def misfit(u):
+        return jnp.sum((jnp.outer(u[:2], u[2:]) - np.diag([2.0, 1])) ** 2)
+
+    found, costs = in_units(misfit, [0, 0, 0, 0])
+    assert found.success.all()
+    close(costs, 1, 1e-5)
+
+
+def test_a_logarithm_that_falls_for_ever_is_unbounded():
+    found, _ = in_units(lambda u: u[1] ** 2 - jnp.log1p(u[0] ** 2), [1, 1], spread=0.2)
+    assert (found.status == Status.UNBOUNDED).all()
+
+
+def test_a_likelihood_whose_width_collapses_has_no_success():
+    problem = Problem(
+        lambda v: jnp.log(v[1]) + ((v[0] - 1) / v[1]) ** 2 / 2,
+        bounds=(np.array([-np.inf, 0]), None),
+    )
+    starts = np.array([0, 1]) + 0.1 * np.random.default_rng(0).normal(size=(INSTANCES, 2))
+    assert not solve_batch(problem, starts, method=FLOW).success.any()
+
+
+@pytest.mark.parametrize("row_unit", [1.4e-4, 1.0])
+def test_an_active_row_is_on_its_limit_in_tiny_units(row_unit):
+    units = np.array([4.4e-6, 2.33e-4])
+    problem = Problem(
+        lambda x: 1446.5 - 165.3 * jnp.prod(x / units),
+        ineq=lambda x: row_unit * (jnp.sum(x / units) - 2),
+        bounds=(0, None),
+    )
+    close(solve(problem, np.zeros(2), method=FLOW).x / units, 1)
