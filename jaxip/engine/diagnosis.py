@@ -12,7 +12,7 @@ from jaxip.engine.certificate import NONE, Certificate
 from jaxip.engine.point import Point
 from jaxip.jaxutil import where_trap
 from jaxip.jaxutil.arrays import count, flag, scalar, select
-from jaxip.linalg.vectors import first_true, largest
+from jaxip.linalg.vectors import first_largest, first_true, largest
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.model.limits import crossed
 from jaxip.solution import Residuals
@@ -94,8 +94,8 @@ def _of_result(point: Point, status: Array, complete: Array) -> Finding:
     """What is most wrong at the point where a solve ended."""
     model, violations = point.model, point.violations / point.form.scales.rows
     program, free = model.program, model.variables(model.form.free)
-    in_objective = where_trap.is_possible(program.objective.jaxpr.jaxpr)
-    in_rows = where_trap.is_possible(program.rows.jaxpr.jaxpr)
+    traces = program.objective.jaxpr.jaxpr, program.rows.jaxpr.jaxpr
+    in_objective, in_rows = map(where_trap.is_possible, traces)
     gradient = Fault.GRADIENT if in_objective else Fault.PLAIN_GRADIENT
     jacobian = Fault.JACOBIAN if in_rows else Fault.PLAIN_JACOBIAN
     hessian = Fault.HESSIAN if in_objective or in_rows else Fault.PLAIN_HESSIAN
@@ -114,5 +114,5 @@ def _of_result(point: Point, status: Array, complete: Array) -> Finding:
     if program.residuals:
         known = program.residuals.jaxpr.out_avals[0].size + program.equalities
         candidates.append((known < jnp.sum(free), status, Fault.FEW_RESIDUALS))
-    worst_variable = count(jnp.argmax(jnp.abs(_stationarity(point))))
-    return _first(candidates, Finding(status, count(Fault.STATIONARITY), worst_variable))
+    candidates.append((first_largest(jnp.abs(_stationarity(point))), status, Fault.STATIONARITY))
+    return _first(candidates, Finding(status, count(Fault.STATIONARITY), count(0)))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.engine import certificate, restoration
+from jaxip.engine import certificate, monitor, restoration
 from jaxip.engine.active_set import ActiveSet, Yardsticks, sizes
 from jaxip.engine.point import Point
 from jaxip.engine.state import Phase, State
@@ -41,7 +41,8 @@ def factor(
     model, form, iterate, settings = point.model, point.form, state.iterate, point.settings
     plan = rarely(context.restoring, lambda: restoration.damp(context, iterate, plan), plan)
     multipliers = jnp.where(testing, iterate.multipliers, plan.multipliers)
-    exactly, weight = testing | state.monitor.has_levelled(point), context.objective_weight
+    exactly = testing | monitor.is_level(state.monitor.last_objective, point.objective)
+    weight = context.objective_weight
     lagrangian = Lagrangian(model, iterate.primal, weight, multipliers, form.free, exactly)
     hessian = source.operator(lagrangian, memory := state.secants.memory)
     curvatures = hessian.row_sizes(sizes(lagrangian.x))

@@ -97,7 +97,7 @@ class Monitor(NamedTuple):
         better = descended | new.is_better(self.best, tol) & ~self.rules_out(new, tol)
         merit = jnp.where(new.infeasibility <= ACCEPTABLE * tol, new.objective, new.violation)
         nearer = ~self.is_feasible(tol) & (merit < self.mark)  # Than since the last restart.
-        gained = (descended | nearer | better & ~self.is_acceptable) & ~_is_near(self.mark, merit)
+        gained = (descended | nearer | better & ~self.is_acceptable) & ~is_level(self.mark, merit)
         advanced = gained | (error < self.lowest_error / 2)
         return self._replace(
             best=select(better, new, self.best),
@@ -113,10 +113,6 @@ class Monitor(NamedTuple):
         moving = jnp.any(change > NO_MOVE * epsilon(change) * form.magnitudes(before.primal))
         moving |= jnp.any(after.barrier < before.barrier / 2)
         return self._replace(still=count(jnp.where(moving, 0, self.still + 1)))
-
-    def has_levelled(self, point: Point) -> Array:
-        """Whether the last step did little for the objective."""
-        return _is_near(self.last_objective, point.objective)
 
     def rules_out(self, point: Record | Point, tol: Array) -> Array:
         """A restart is for a better point. What it finds higher up may be a mere plateau."""
@@ -139,5 +135,5 @@ def near(tol: Array, unknowns: int = 1) -> Array:
     return jnp.maximum(tol, epsilon(tol) ** NEAR * min(1, FEW_UNKNOWNS / unknowns) ** 2)
 
 
-def _is_near(earlier: Array, value: Array) -> Array:
+def is_level(earlier: Array, value: Array) -> Array:
     return jnp.abs(earlier - value) <= LITTLE_GAIN * jnp.abs(value)

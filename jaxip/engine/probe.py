@@ -17,8 +17,6 @@ STEEP = 4.0  # A rise this many times the model's shows that the first move was 
 OFF_ROWS = 100.0  # The penalty on a distance from the rows, times their forces.
 FLAT_SIDE, SIDES = 2, 4  # The first two sides are a suspect variable's.
 
-Walk = tuple[Array, Array, Array, Array]  # The side, the next length, the best change and its move.
-
 
 def lower_point(point: Point, kkt: KKT, suspect: Array, blur: Array) -> Array:
     """A move that lowers the Lagrangian by over twice what its quadratic model says, or zero.
@@ -34,8 +32,8 @@ def lower_point(point: Point, kkt: KKT, suspect: Array, blur: Array) -> Array:
     slopes = jnp.maximum(point.form.row_slopes(local.jacobian), tiny(blur))
     penalty = OFF_ROWS * jnp.maximum(1.0, largest(iterate.multipliers * slopes))
 
-    def attempt(walk: Walk) -> Walk:
-        side, length, best, _ = walk
+    def attempt(walk: tuple[Array, ...]) -> tuple[Array, ...]:
+        side, length, best, _ = walk  # The last is the move that made the best change.
         signed, flat = jnp.where(side % 2 == 0, length, -length), side >= FLAT_SIDE
         along = jnp.where(flat, signed / reach, 0.0)
         step = jnp.where(suspect & ~flat, signed * size, along * flattest)

@@ -17,11 +17,12 @@ from jaxip.engine.stopping import Action, Trip
 from jaxip.jaxutil.arrays import count, flag, join, scalar, select, stack
 from jaxip.jaxutil.branches import occasionally, rarely
 from jaxip.linalg.vectors import all_finite
-from jaxip.methods.parts.iterate import displace, distances
+from jaxip.methods.parts.iterate import displace, distances, primal_fraction
 from jaxip.model import scaling
 from jaxip.model.standard import Model
 
 FAR_ASIDE, LEAP = 0.5, 2.0  # Of a second restart, and of a first one that seeks a feasible point.
+SIDESTEP_KEEP = 0.5  # The share of a gap that it may use. At a limit the next steps would jam.
 ASIDES = Action.RETREAT, Action.SIDESTEP
 
 Afresh = Callable[[State], State]
@@ -102,7 +103,8 @@ def _step_aside(action: Array, trip: Trip, state: State) -> State:
     # A polished point has no barrier to go on with. Even a step of zero ends inside the limits.
     resumes = (state.phase == Phase.POLISH) & ~retreat
     origin = select(resumes, state.previous, state.iterate)
-    primal, gaps = displace(state.form, origin, trip.certificate.lower)
+    share = primal_fraction(state.form, origin, trip.certificate.lower, SIDESTEP_KEEP)
+    primal, gaps = displace(state.form, origin, share * trip.certificate.lower)
     halfway = jax.tree.map(lambda a, b: (a + b) / 2, state.previous, state.iterate)
     moved = origin._replace(primal=primal, gaps=gaps)
     setbacks, escapes = attempts.setbacks + count(retreat), attempts.escapes + count(~retreat)

@@ -127,7 +127,8 @@ class GradientFlow(Method):
         overshoot = jnp.fmax(violation, jnp.fmin(norm(full.point.residual), state.cap))
         raised = jnp.maximum(penalty, jnp.abs(curvature) / jnp.maximum(overshoot**2, epsilon(step)))
         # Along negative curvature the Lagrangian falls without end, and only the penalty stops it.
-        raised = jnp.where(bend.found, jnp.maximum(penalty, largest(function.multipliers)), raised)
+        holding = jnp.maximum(penalty, largest(function.multipliers) / NEAR_FEASIBLE)
+        raised = jnp.where(bend.found, holding, raised)
         raised = jnp.where(context.restoring, function.penalty, raised)
         search = search._replace(function=function._replace(penalty=raised))
         visible = jnp.sqrt(VISIBLE * noise / jnp.where(bend.found, -bend.value, jnp.inf))

@@ -91,8 +91,10 @@ def of_functions(local: Linearization, form: Form, units: Array) -> Scales:
     """Scales that bring the slopes at `local` to a moderate size, in these `units` of `x`."""
     objective, rows = _slopes(local, form, units)
     values = _row_values(local, form) / form.scales.rows
+    # At a stationary start, only its value can show that the objective is in tiny units.
+    value = jnp.where(objective == 0, jnp.abs(local.objective) / form.scales.objective, 0.0)
     return Scales(
-        _moderate(objective, 0.0, FLATTEST_OBJECTIVE, STEEPEST_OBJECTIVE),
+        _moderate(objective, value, FLATTEST_OBJECTIVE, STEEPEST_OBJECTIVE),
         units,
         _moderate(rows, values, FLATTEST_ROW, STEEPEST_ROW),
         form.scales.offsets,
@@ -195,7 +197,7 @@ def _row_values(local: Linearization, form: Form) -> Array:
     return jnp.maximum(jnp.abs(local.rows), local.jacobian.on_rows(jnp.max(limits, axis=0)))
 
 
-def _moderate(slope: Array, value: Array | float, flattest: float, steepest: float) -> Array:
+def _moderate(slope: Array, value: Array, flattest: float, steepest: float) -> Array:
     # A row whose value or limit is not small is flat only here, not small in its units.
     size = jnp.maximum(slope, value)
     scale = jnp.where(slope > steepest, steepest / slope, 1.0)

@@ -64,13 +64,20 @@ def test_a_saddle_behind_an_obstacle_is_left_for_good():
     assert_minima(*found, 0.64)
 
 
-def test_a_product_that_starts_at_zero_reaches_its_minimum():
-    def misfit(u):
-        return jnp.sum((jnp.outer(u[:2], u[2:]) - np.diag([2.0, 1])) ** 2)
+def misfit(u):
+    return jnp.sum((jnp.outer(u[:2], u[2:]) - np.diag([2.0, 1])) ** 2)
 
+
+def test_a_product_that_starts_at_zero_reaches_its_minimum():
     found, costs = in_units(misfit, [0, 0, 0, 0])
     assert found.success.all()
     close(costs, 1, 1e-5)
+
+
+def test_a_tiny_objective_that_starts_at_a_saddle_reaches_its_minimum():
+    solution = solve(Problem(lambda u: 1e-20 * misfit(u)), np.zeros(4), method=FLOW)
+    assert solution.success
+    close(misfit(solution.x), 1)
 
 
 def test_a_logarithm_that_falls_for_ever_is_unbounded():
