@@ -40,7 +40,7 @@ class Yardsticks(NamedTuple):
     @classmethod
     def at(cls, point: Point, curvatures: Array) -> "Yardsticks":
         form, local, iterate = point.form, point.local, point.iterate
-        jacobian, n = local.jacobian.inner, curvatures.size
+        jacobian, n, first = local.jacobian.inner, curvatures.size, local.jacobian.equalities
         x, free = iterate.primal[:n], form.free[:n]
         size, slopes = sizes(x), jnp.where(free, jnp.abs(local.gradient[:n]), 0.0)
         others = jacobian.column_sizes(jnp.abs(iterate.multipliers))
@@ -50,8 +50,9 @@ class Yardsticks(NamedTuple):
         terms = jnp.maximum(slopes, jnp.minimum(others, whole / size))
         excess = largest(others * size) / (CANCELLING * jnp.maximum(whole, 1.0))
         curvatures /= jnp.maximum(1.0, excess)
-        # Near zero, a curvature that has grown since the start shows the variable to be tiny.
-        elastic = jnp.maximum(curvatures * jnp.abs(x) / size, jnp.minimum(curvatures, 1.0))
+        # Near zero or a bound, a curvature that has grown since the start shows a tiny length.
+        room = jnp.minimum(jnp.abs(x), jnp.where(form.bounded, iterate.gaps, jnp.inf).min(0)[:n])
+        elastic = jnp.maximum(curvatures * room / size, jnp.minimum(curvatures, 1.0))
         forces = jnp.maximum(terms, elastic)
 
         # A variable on which nothing acts is judged like the gentlest one in the objective.
@@ -65,7 +66,6 @@ class Yardsticks(NamedTuple):
         row_lengths = jacobian.row_sizes(jnp.where(free, lengths, 0.0))
         row_lengths = jnp.maximum(jnp.maximum(row_lengths, jnp.abs(local.rows)), tiny(x))
         row_forces = 1 / jnp.maximum(jacobian.row_sizes(jnp.where(free, 1 / forces, 0.0)), tiny(x))
-        first = local.jacobian.equalities
         lengths, forces = join([lengths, row_lengths[first:]]), join([forces, row_forces[first:]])
         return cls(lengths, forces, terms, curvatures)
 

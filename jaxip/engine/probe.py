@@ -44,7 +44,8 @@ def lower_point(point: Point, kkt: KKT, suspect: Array, blur: Array) -> Array:
         off, back = jnp.maximum(jnp.abs(rows) - room, 0.0) / slopes, along * dot(duals, rows)
         change += jnp.where(flat, penalty * dot(off, off) + jnp.maximum(back, 0.0), 0.0)
         foretold = dot(move, point.gradient + system.times(move) / 2)
-        doubt = noise + jnp.where(flat, blur * jnp.maximum(length, 1.0), 0.0)
+        # No rounding turns a rise that should dwarf it into a fall, as a pole nearby does.
+        doubt = noise + jnp.where(flat & (foretold < STEEP * blur), blur * jnp.fmax(length, 1), 0)
         fell = change < jnp.minimum(2 * jnp.minimum(foretold, 0.0) - doubt, best)
         steep = (length == first) & (change > STEEP * jnp.abs(foretold) + doubt)
         goes_on = flat & (steep | (change <= best + doubt)) & (length * shortest < 1)

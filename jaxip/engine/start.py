@@ -62,7 +62,7 @@ class Survey(NamedTuple):
     forces: Array
     """The Lagrangian's gradient, with a warm start's multipliers."""
     smooth: Array
-    """The derivatives are finite, or else the values are not either."""
+    """The derivatives are finite. At a cold start, values that are not end the search too."""
 
 
 def begin(
@@ -164,9 +164,8 @@ def _survey(
         scales = select(start.is_warm, scales._replace(objective=warm.objective_scale), scales)
         forces = local.lagrangian_gradient(warm.multipliers)[: x.size]
     slopes = all_finite(gradient, local.jacobian.inner.column_sizes())
-    return Survey(
-        x, scales, local.rows, gradient, forces, slopes | ~all_finite(local.objective, local.rows)
-    )
+    hopeless = ~all_finite(local.objective, local.rows) & ~start.is_warm
+    return Survey(x, scales, local.rows, gradient, forces, slopes | hopeless)
 
 
 def _resume(

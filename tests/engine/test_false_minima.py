@@ -103,3 +103,30 @@ def test_an_active_row_is_on_its_limit_in_tiny_units(row_unit):
         bounds=(0, None),
     )
     close(solve(problem, np.zeros(2), method=FLOW).x / units, 1)
+
+
+def test_a_pole_on_a_bound_far_from_zero_is_no_minimum():
+    def cost(x, least):
+        a, b = x - least
+        return 4.04 + 3.9 * (1 / a + a / b + b)
+
+    least = np.array([-5.21e6, 236.4]) * np.random.default_rng(0).uniform(0.5, 2, (INSTANCES, 2))
+    problem = Problem(cost, bounds=lambda least: (least, None))
+    found = solve_batch(problem, least + np.array([6.3, 4.0]), least, method=FLOW)
+    assert found.success.mean() > 0.9
+    close((found.x - least)[found.success], 1, 1e-3)
+
+
+def test_a_small_amount_above_a_bound_that_is_not_zero_is_found():
+    energies = np.array([0, 3, 9.0])
+    problem = Problem(
+        lambda x, least: 4.7e-10 * (x - least) @ (jnp.log(x - least) + energies),
+        eq=lambda x, least: jnp.sum(x - least) - 1,
+        bounds=lambda least: (least, None),
+    )
+    least, rng = np.array([-1.8, -1288, 328]), np.random.default_rng(0)
+    moved = least + rng.normal(size=(INSTANCES, 3)) * 10 ** rng.uniform(-4, -1, (INSTANCES, 1))
+    earlier = solve(problem, least + 0.3, least, method=FLOW)
+    found = solve_batch(problem, earlier, moved, in_axes=(None, 0), method=FLOW)
+    assert found.success.all()
+    close(np.asarray(found.x - moved) / np.exp(-energies), 1 / np.exp(-energies).sum(), 1e-2)

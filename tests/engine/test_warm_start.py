@@ -1,9 +1,10 @@
 """An earlier solution as the start."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxip import Status, solve, solve_batch
+from jaxip import Problem, Status, solve, solve_batch
 from tests.problems import (
     BOWL,
     HS71,
@@ -68,3 +69,10 @@ def test_a_failed_solution_is_a_usable_start(data, options):
 def test_a_solution_of_another_shape_is_refused():
     with pytest.raises(ValueError, match="`x0` solves a problem with 0 equalities"):
         solve(HS71, solve_plane(plane(BOWL)), HS71_P)
+
+
+def test_a_bound_that_has_moved_past_the_start_may_be_a_pole():
+    problem = Problem(lambda x, least: x - jnp.log(x - least), bounds=lambda least: (least, None))
+    solution = solve(problem, solve(problem, 3.0, 0.0), 2.0)
+    assert solution.success
+    close(solution.x, 3)
