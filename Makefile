@@ -33,7 +33,8 @@ test-version: $(VENV)/.test
 	JAXIP_TEST_UNFLAGGED=1 $(PYTEST) tests/unflagged -k "fence or gradients or xla"
 	$(PYTEST) tests/compiler tests/jaxutil tests/model tests/release/test_pickles.py \
 		tests/api/test_arguments.py tests/api/test_conventions.py tests/api/test_precisions.py \
-		tests/backends/test_lanes.py tests/runtime/test_custom_rules.py
+		tests/backends/test_lanes.py tests/runtime/test_custom_rules.py \
+		tests/frontends/test_minimize.py
 
 # Every test with no XLA flag, which compiles for much longer.
 test-unflagged: $(VENV)/.test

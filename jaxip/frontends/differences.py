@@ -33,22 +33,29 @@ def differentiable(function: Function, x0: np.ndarray, bounds: Any) -> Function:
     step = max(float(jnp.finfo(dtype).eps) for dtype in [x0.dtype, *floats]) ** (1 / 3)
     # A callback need not say how to batch it.
     one_by_one = jax.custom_batching.sequential_vmap(lambda x: function(x).astype(x.dtype))
-    wrapped = jax.custom_jvp(lambda x: one_by_one(x))
+    return _by_differences(one_by_one, step, bounds)
 
-    @wrapped.defjvp
-    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        (x,), (change,) = primals, tangents
-        value = wrapped(x)
+
+def _by_differences(function: Function, step: float, bounds: Any) -> Function:
+    # The slopes get a rule of their own, since JAX 0.10 loses those that are inside a loop.
+    wrapped = jax.custom_jvp(lambda x: function(x))
+
+    def slopes(x: Array) -> Array:
+        value = function(x)
 
         def slope(inputs: tuple[Array, Array]) -> Array:
             """That of the parabola through the values at the offsets 0, a and b."""
             index, (a, b) = inputs
-            at_a, at_b = (wrapped(x.at[index].add(offset)) - value for offset in (a, b))
+            at_a, at_b = (function(x.at[index].add(offset)) - value for offset in (a, b))
             spread = a * b * (b - a)
             return (b * b * at_a - a * a * at_b) / jnp.where(spread == 0, 1.0, spread)
 
-        offsets = _offsets(lax.stop_gradient(x), step, *bounds)
-        return value, jnp.tensordot(change, lax.map(slope, (jnp.arange(x.size), offsets)), 1)
+        return lax.map(slope, (jnp.arange(x.size), _offsets(x, step, *bounds)))
+
+    @wrapped.defjvp
+    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        (x,), (change,) = primals, tangents
+        return wrapped(x), jnp.tensordot(change, _by_differences(slopes, step, bounds)(x), 1)
 
     return wrapped
 
