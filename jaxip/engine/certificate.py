@@ -75,13 +75,15 @@ def certify(
     local, iterate, acceptable = point.local, point.iterate, ACCEPTABLE * point.settings.tol
     rounding = Rounding.at(point, active, None if source.learns else kkt.system.hessian)
     dual, allowed = _dual_residual(point)
+    is_fit = point.model.program.residuals is not None
     rest = jnp.maximum(point.infeasibility, _complementarity(point, active))
     # Multipliers that have no limit lag behind each step. So every other one moves only them.
     growth = largest(iterate.multipliers) / jnp.maximum(1.0, largest(local.gradient))
     lagging = (growth > LARGE) & (largest(dual / allowed) > rest)
     row_noise = jnp.where(lagging, jnp.inf, point.row_noise / ROUNDING)
     step, move, futile = _distance(point, active, kkt, rounding, allowed, row_noise)
-    d = point.model.variables(step.primal)
+    # A fit that is not convex is on a slope or a plateau, whose gain a shifted step understates.
+    d, futile = point.model.variables(step.primal), futile & (convex | (not is_fit))
     by_value = point.violations / jnp.maximum(point.form.scales.rows, jnp.abs(local.rows))
     strict = largest(stack([largest(dual / allowed), rest, move]))
     strict = jnp.maximum(strict, point.settings.row_weight * largest(by_value))
@@ -95,8 +97,7 @@ def certify(
     resolved = rounding.of_zero <= RESOLVED * epsilon(d) * jnp.abs(local.objective)
     resolved &= kkt.shift == 0  # A shifted step understates how far a valley leads.
     mended = jnp.where(resolved | jnp.any(point.form.origin != 0), mended, dual)
-    is_fit = (point.model.program.residuals is not None) & (kkt.shift == 0)
-    vanishes = futile & (is_fit | (jnp.abs(local.objective) <= rounding.of_zero))
+    vanishes = futile & (is_fit & (kkt.shift == 0) | (jnp.abs(local.objective) <= rounding.of_zero))
     lost = jnp.maximum(TERMS * rounding.of_terms, acceptable * allowed)
     explained = (jnp.minimum(dual, mended) <= lost) | vanishes
     # Multipliers that cancel each other would inflate every one of those bounds.

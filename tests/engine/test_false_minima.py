@@ -120,13 +120,13 @@ def test_a_pole_on_a_bound_far_from_zero_is_no_minimum():
 def test_a_small_amount_above_a_bound_that_is_not_zero_is_found():
     energies = np.array([0, 3, 9.0])
     problem = Problem(
-        lambda x, least: 4.7e-10 * (x - least) @ (jnp.log(x - least) + energies),
-        eq=lambda x, least: jnp.sum(x - least) - 1,
-        bounds=lambda least: (least, None),
+        lambda x, least, unit: unit * (x - least) @ (jnp.log(x - least) + energies),
+        eq=lambda x, least, _: jnp.sum(x - least) - 1,
+        bounds=lambda least, _: (least, None),
     )
     least, rng = np.array([-1.8, -1288, 328]), np.random.default_rng(0)
     moved = least + rng.normal(size=(INSTANCES, 3)) * 10 ** rng.uniform(-4, -1, (INSTANCES, 1))
-    earlier = solve(problem, least + 0.3, least, method=FLOW)
-    found = solve_batch(problem, earlier, moved, in_axes=(None, 0), method=FLOW)
+    earlier = solve(problem, least + 0.3, least, 5e-6, method=FLOW)
+    found = solve_batch(problem, earlier, moved, 5e-10, in_axes=(None, 0, None), method=FLOW)
     assert found.success.all()
     close(np.asarray(found.x - moved) / np.exp(-energies), 1 / np.exp(-energies).sum(), 1e-2)
