@@ -32,7 +32,7 @@ def lower_point(point: Point, kkt: KKT, suspect: Array, blur: Array) -> Array:
     slopes = jnp.maximum(point.form.row_slopes(local.jacobian), tiny(blur))
     penalty = OFF_ROWS * jnp.maximum(1.0, largest(iterate.multipliers * slopes))
 
-    def attempt(walk: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(walk: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         side, length, best, _ = walk  # The last is the move that made the best change.
         signed, flat = jnp.where(side % 2 == 0, length, -length), side >= FLAT_SIDE
         along = jnp.where(flat, signed / reach, 0.0)
