@@ -1,4 +1,7 @@
-"""Look for a lower point where derivatives cannot show one: at an inflection, or beside a kink."""
+"""Look for a lower point where derivatives cannot show one: at an inflection, or beside a kink.
+
+Along the flattest direction, the move lengthens until the Lagrangian rises by more than `blur`.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,15 +22,11 @@ FLAT_SIDE, SIDES = 2, 4  # The first two sides are a suspect variable's.
 
 
 def lower_point(point: Point, kkt: KKT, suspect: Array, blur: Array) -> Array:
-    """A move that lowers the Lagrangian by over twice what its quadratic model says, or zero.
-
-    Along the flattest direction it lengthens until the Lagrangian rises by more than `blur`.
-    """
+    """A move that lowers the Lagrangian by over twice what its quadratic model says, or zero."""
     local, iterate, system, n = point.local, point.iterate, kkt.system, suspect.size
     first, shortest = (scalar(epsilon(blur) ** power, blur) for power in (FIRST, SHORTEST))
     noise = ROUNDING * point.uncertainty * point.form.scales.objective
     size, (flattest, duals) = sizes(iterate.primal[:n]), kkt.flattest()
-    reach = jnp.maximum(largest(flattest / size), tiny(blur))
     room = jnp.where(system.holding, 0.0, jnp.min(point.row_gaps, axis=0))
     slopes = jnp.maximum(point.form.row_slopes(local.jacobian), tiny(blur))
     penalty = OFF_ROWS * jnp.maximum(1.0, largest(iterate.multipliers * slopes))
@@ -35,7 +34,7 @@ def lower_point(point: Point, kkt: KKT, suspect: Array, blur: Array) -> Array:
     def attempt(walk: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         side, length, best, _ = walk  # The last is the move that made the best change.
         signed, flat = jnp.where(side % 2 == 0, length, -length), side >= FLAT_SIDE
-        along = jnp.where(flat, signed / reach, 0.0)
+        along = jnp.where(flat, signed / jnp.maximum(largest(flattest / size), tiny(blur)), 0.0)
         step = jnp.where(suspect & ~flat, signed * size, along * flattest)
         trial = evaluate(point.model, iterate, jnp.pad(step, (0, system.free.size - n)))
         move, rows = trial.primal - iterate.primal, trial.residual - local.residual
@@ -44,8 +43,9 @@ def lower_point(point: Point, kkt: KKT, suspect: Array, blur: Array) -> Array:
         off, back = jnp.maximum(jnp.abs(rows) - room, 0.0) / slopes, along * dot(duals, rows)
         change += jnp.where(flat, penalty * dot(off, off) + jnp.maximum(back, 0.0), 0.0)
         foretold = dot(move, point.gradient + system.times(move) / 2)
-        # No rounding turns a rise that should dwarf it into a fall, as a pole nearby does.
-        doubt = noise + jnp.where(flat & (foretold < STEEP * blur), blur * jnp.fmax(length, 1), 0)
+        # Rounding grows with the move. It cannot turn a short and steep rise into a fall.
+        blurred = flat & ((foretold < STEEP * blur) | (length > first))
+        doubt = (noise + jnp.where(blurred, blur, 0.0)) * jnp.maximum(length, 1.0) ** 2
         fell = change < jnp.minimum(2 * jnp.minimum(foretold, 0.0) - doubt, best)
         steep = (length == first) & (change > STEEP * jnp.abs(foretold) + doubt)
         goes_on = flat & (steep | (change <= best + doubt)) & (length * shortest < 1)

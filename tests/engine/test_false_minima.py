@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxip import GradientFlow, Problem, Status, solve, solve_batch
+from jaxip import GradientFlow, LeastSquares, Problem, Status, solve, solve_batch
 from tests.problems import close
 
 FLOW, INSTANCES = GradientFlow(), 64
@@ -130,3 +130,12 @@ def test_a_small_amount_above_a_bound_that_is_not_zero_is_found():
     found = solve_batch(problem, earlier, moved, 5e-10, in_axes=(None, 0, None), method=FLOW)
     assert found.success.all()
     close(np.asarray(found.x - moved) / np.exp(-energies), 1 / np.exp(-energies).sum(), 1e-2)
+
+
+@pytest.mark.parametrize("level", [0.0, 1.0])
+def test_rounding_far_along_a_redundant_direction_is_no_descent(level):
+    times = np.linspace(-3, 3, 64)
+    data = level + 0.1 * np.random.default_rng(0).normal(size=(INSTANCES, times.size))
+    fit = LeastSquares(lambda x, y: x[0] * jnp.exp(-(times**2)) + x[1] + x[2] - y)
+    found = solve_batch(fit, np.zeros(3), data, in_axes=(None, 0), method=FLOW)
+    assert found.success.all() and found.second_order.all() and np.abs(found.x).max() < 10
