@@ -139,3 +139,17 @@ def test_rounding_far_along_a_redundant_direction_is_no_descent(level):
     fit = LeastSquares(lambda x, y: x[0] * jnp.exp(-(times**2)) + x[1] + x[2] - y)
     found = solve_batch(fit, np.zeros(3), data, in_axes=(None, 0), method=FLOW)
     assert found.success.all() and found.second_order.all() and np.abs(found.x).max() < 10
+
+
+def test_a_redundant_parameter_that_is_added_to_a_solved_fit_stays_put():
+    times = np.linspace(-5, 5, 64)
+
+    def line(x):
+        return x[0] * jnp.exp(-(((times - x[1]) / x[2]) ** 2) / 2) + x[3] + x[4] * times
+
+    truth = np.array([5, -0.4, 1.2, 1, -0.05])
+    data = np.asarray(line(truth)) + 0.1 * np.random.default_rng(0).normal(size=(INSTANCES, 64))
+    best = solve_batch(LeastSquares(lambda x, y: line(x) - y), truth, data, in_axes=(None, 0))
+    twice = LeastSquares(lambda x, y: line(x) + x[5] - y)
+    found = solve_batch(twice, np.pad(best.x, ((0, 0), (0, 1))), data, method=FLOW)
+    assert found.success.all() and found.second_order.all() and np.abs(found.x).max() < 10
