@@ -208,18 +208,14 @@ def run(
 
 def jit(function: Callable[..., T], eager: bool) -> Callable[..., T]:
     """`jax.jit`, with the settings that suit a solve."""
-    options = _known_options() if eager else None
+    options = dict(pair for pair in CPU_COMPILER_OPTIONS.items() if eager and _xla_knows(*pair))
     return jax.jit(in_full_precision(function), compiler_options=options or None)
 
 
 @functools.cache
-def _known_options() -> dict[str, Any]:
-    """Those of `CPU_COMPILER_OPTIONS` that this XLA takes."""
-    known = dict(CPU_COMPILER_OPTIONS)
-    for _ in CPU_COMPILER_OPTIONS:
-        try:
-            jax.jit(lambda: 0, compiler_options=known).lower().compile()
-            return known
-        except jax.errors.JaxRuntimeError as error:
-            known = {name: value for name, value in known.items() if name not in str(error)}
-    return {}
+def _xla_knows(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

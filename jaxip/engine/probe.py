@@ -27,6 +27,7 @@ def lower_point(point: Point, kkt: KKT, suspect: Array, blur: Array) -> Array:
     first, shortest = (scalar(epsilon(blur) ** power, blur) for power in (FIRST, SHORTEST))
     noise = ROUNDING * point.uncertainty * point.form.scales.objective
     size, (flattest, duals) = sizes(iterate.primal[:n]), kkt.flattest()
+    unit = 1 / jnp.maximum(largest(flattest / size), tiny(blur))
     room = jnp.where(system.holding, 0.0, jnp.min(point.row_gaps, axis=0))
     slopes = jnp.maximum(point.form.row_slopes(local.jacobian), tiny(blur))
     penalty = OFF_ROWS * jnp.maximum(1.0, largest(iterate.multipliers * slopes))
@@ -34,7 +35,7 @@ def lower_point(point: Point, kkt: KKT, suspect: Array, blur: Array) -> Array:
     def attempt(walk: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         side, length, best, _ = walk  # The last is the move that made the best change.
         signed, flat = jnp.where(side % 2 == 0, length, -length), side >= FLAT_SIDE
-        along = jnp.where(flat, signed / jnp.maximum(largest(flattest / size), tiny(blur)), 0.0)
+        along = jnp.where(flat, signed * unit, 0.0)
         step = jnp.where(suspect & ~flat, signed * size, along * flattest)
         trial = evaluate(point.model, iterate, jnp.pad(step, (0, system.free.size - n)))
         move, rows = trial.primal - iterate.primal, trial.residual - local.residual
