@@ -90,7 +90,7 @@ class ActiveSet(NamedTuple):
         b = jnp.where(touches(point.form, iterate), 0.0, iterate.gaps) / own.lengths[None, :]
         # A limit that cut a step short has left a violation, and perhaps no dual. In a fit's narrow
         # valley, a dual that matters looks tiny. So any push of the augmented Lagrangian holds it.
-        unsure = (point.infeasibility > settings.tol) | (model.program.residuals is not None)
+        unsure = (point.infeasibility > settings.tol) | model.program.is_fit
         pushed = gap_change(gradient + local.jacobian.transpose_times(local.residual)) > 0
         pinned = (a > b + _negligible(settings.tol)) | (unsure & pushed & (b == 0))
         return cls(own, a, b, pinned & model.form.bounded & ~settings.smoothed)

@@ -91,7 +91,7 @@ def factor(
 def _on_plateau(context: Context, curvature: Array, earlier: Array) -> Array:
     local, eps = context.local, epsilon(curvature)
     least = eps**NO_EFFECT * jnp.abs(local.objective)
-    if not context.model.program.residuals:  # Toward a singular minimum they fade too, but slowly.
+    if not context.model.program.is_fit:  # Toward a singular minimum they fade too, but slowly.
         least = jnp.minimum(least, eps**SUDDEN * earlier)
     least = jnp.maximum(least, tiny(least))
     vanished = jnp.maximum(curvature, largest(local.gradient)) < least

@@ -16,13 +16,10 @@ from jax import Array, lax
 from jaxip.engine import active_set, certificate
 from jaxip.engine.driver import Driver, Instance
 from jaxip.engine.outcome import Answer, Outcome
-from jaxip.jaxutil import reversal
 from jaxip.jaxutil.arrays import epsilon, join, scalar, select
 from jaxip.jaxutil.loops import varying
 from jaxip.methods.parts.iterate import Iterate, gap_change, inward
-from jaxip.model.derivatives import Mode
 from jaxip.model.hessians.base import Exact, Lagrangian
-from jaxip.model.program import Program
 from jaxip.model.standard import Form, Model
 from jaxip.status import Status
 
@@ -69,7 +66,7 @@ def tangent(
     unknowns, moving = select(solved, point, lax.stop_gradient(point))
     tangents = guard(tangents)
 
-    jvp = _choose_jvp(driver.program, conditions, unknowns, moving)
+    jvp = driver.program.reversible_jvp(conditions, unknowns, moving)
     _, forcing = jvp(lambda moving: conditions(unknowns, moving)[0], (moving,), (tangents,))
     matrix = lax.stop_gradient(instance), anchor, solved, outcome.regular
     # Under `shard_map`, JAX would mistype the constants of these two, unless a `jit` hides them.
@@ -78,18 +75,6 @@ def tangent(
     response = lax.custom_linear_solve(times, -forcing, lambda _, b: solve(b), symmetric=True)
     _, moved = jvp(lambda *a: conditions(*a)[1], (unknowns, moving), (response, tangents))
     return guard(moved)
-
-
-def _choose_jvp(
-    program: Program, function: Callable[..., Any], *primals: Any
-) -> Callable[..., Any]:
-    """A forward derivative of `function` that JAX can also reverse and batch."""
-    if program.mode is Mode.REVERSE:
-        return reversal.jvp_by_reversal
-    # A loop may also depend on the parameters alone.
-    if program.uses(*reversal.ONE_WAY) and not reversal.reverses(function, *primals):
-        return reversal.jvp_by_columns
-    return jax.jvp
 
 
 def _anchor(driver: Driver, instance: Instance, outcome: Outcome) -> tuple[Anchor, Unknowns]:

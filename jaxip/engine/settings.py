@@ -34,9 +34,7 @@ class Settings(NamedTuple):
         valid = self.max_iter >= 0
         for value in self.tol, self.feasibility_tol, self.first_barrier:
             valid &= value is None or (value > 0) & jnp.isfinite(value)
-        if self.smoothing is None:
-            return valid
-        return valid & (self.smoothing >= 0) & jnp.isfinite(self.smoothing)
+        return valid & (self.smoothing is None or (self.smoothing >= 0) & (self.smoothing < np.inf))
 
     @property
     def row_weight(self) -> Array | float:

@@ -1,6 +1,5 @@
 """The first iterate: scaled, and strictly inside its limits."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -107,7 +106,7 @@ def begin(
         primal = join([x, jnp.where(kept[n:], rows, iterate.primal[n:])])
         gaps = jnp.where(distances(form, primal) > 0, distances(form, primal), iterate.gaps)
         iterate = iterate._replace(primal=primal, gaps=gaps)
-    return dataclasses.replace(model, form=form), iterate
+    return model.in_form(form), iterate
 
 
 def _find_footing(model: Model, x0: Array, start: Start, kept: Array | None) -> Survey:
@@ -115,21 +114,16 @@ def _find_footing(model: Model, x0: Array, start: Start, kept: Array | None) -> 
     push = jnp.where(start.is_warm, 0.0, scalar(placement.PUSH, x0))
     fixed = ~model.variables(model.form.free)
 
-    def in_scales(**changes: Array) -> Model:
-        scaled = model.rescaled(model.form.scales._replace(**changes))
-        return dataclasses.replace(scaled, form=scaled.form._replace(kept=kept))
-
     def attempt(carry: tuple[Array, Array, Survey]) -> tuple[Array, Array, Survey]:
         number, x, last = carry
         asides = number - 2  # The first two attempts are at `x0` and inside the bounds.
         nudging = fixed & (asides >= placement.SIDES) & (asides < ASIDES)
         nudges = jnp.where(nudging, placement.nudges(x, asides), 0.0)
         nudged = model.form._replace(scales=model.form.scales._replace(offsets=nudges))
-        found = _survey(
-            dataclasses.replace(model, form=nudged), x, start, number == 0, last.scales, kept
-        )
+        found = _survey(model.in_form(nudged), x, start, number == 0, last.scales, kept)
 
-        scaled = in_scales(variables=found.scales.variables, offsets=found.scales.offsets)
+        units = found.scales._replace(objective=nudged.scales.objective, rows=nudged.scales.rows)
+        scaled = model.in_form(model.rescaled(units).form._replace(kept=kept))
         # A unit that only the rows suggest may be far too large for a push that no search checks.
         guessed = jnp.where(x0 == 0, jnp.maximum(found.scales.variables, 1.0), 1.0)
         entered = placement.enter(scaled, scaled.form.scaled_point(x0), push / guessed[None, :])
@@ -151,7 +145,7 @@ def _survey(
     """The `first` chooses the variables' units and origins."""
     local, form = model.linearize(jnp.pad(x, (0, model.program.inequalities))), model.form
     gradient, warm, free = local.gradient[: x.size], start.warm, model.variables(form.free)
-    guarded = dataclasses.replace(model, form=form._replace(kept=kept, refuge=x))
+    guarded = model.in_form(form._replace(kept=kept, refuge=x))
     units = scaling.of_variables(x, local, guarded, first & ~start.is_warm)
     # Near a solution, small values and slopes say nothing of the units.
     if warm is not None:

@@ -122,8 +122,21 @@ class Program:
         modes = self.objective.mode, self.rows.mode
         return next((mode for mode in (Mode.FORWARD, Mode.REVERSE) if mode in modes), Mode.BOTH)
 
+    @property
+    def is_fit(self) -> bool:
+        return self.residuals is not None
+
     def uses(self, *primitives: str) -> bool:
         return self.objective.uses(*primitives) or self.rows.uses(*primitives)
+
+    def reversible_jvp(self, function: Callable[..., Any], *primals: Any) -> Callable[..., Any]:
+        """A `jax.jvp` that JAX can also reverse and batch, for a `function` made of this one's."""
+        if self.mode is Mode.REVERSE:
+            return reversal.jvp_by_reversal
+        # A loop may also depend on the parameters alone.
+        if self.uses(*reversal.ONE_WAY) and not reversal.reverses(function, *primals):
+            return reversal.jvp_by_columns
+        return jax.jvp
 
     def row_limits(self, parameters: Parameters) -> Array:
         """Lower and upper, over the equalities too."""

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxip.jaxutil.arrays import join, scalar, stored
+from jaxip.jaxutil.arrays import join, scalar, stack, stored
 from jaxip.linalg.dense import Dense
 from jaxip.linalg.kkt import SlackJacobian, System
 from jaxip.linalg.low_rank import LowRank, Woodbury
@@ -38,6 +38,9 @@ class Scales(NamedTuple):
     """Multiplies the rows."""
     offsets: Array
     """Added to each variable: its origin or, if it is fixed on an infinite slope, a nudge."""
+
+    def differ_from(self, other: "Scales") -> Array:
+        return jnp.any(stack([jnp.any(a != b) for a, b in zip(self, other, strict=True)]))
 
     def of_unknowns(self, size: int) -> Array:
         """The units of the variables, followed by those of as many slacks as make `size`."""
@@ -148,6 +151,9 @@ class Model:
 
     def unscaled(self, x: Array) -> Array:
         return self.form.scales.variables * x + self.form.scales.offsets
+
+    def in_form(self, form: Form) -> "Model":
+        return dataclasses.replace(self, form=form)
 
     def rescaled(self, scales: Scales) -> "Model":
         """The same limits and kept rows, in other scales."""
