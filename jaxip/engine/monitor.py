@@ -9,6 +9,7 @@ from jaxip.engine.certificate import ACCEPTABLE
 from jaxip.engine.point import Point
 from jaxip.jaxutil.arrays import count, epsilon, scalar, select
 from jaxip.linalg.vectors import largest
+from jaxip.methods.parts.extrapolation import Leg
 from jaxip.methods.parts.iterate import Iterate
 from jaxip.model.standard import Form, Scales
 
@@ -71,12 +72,13 @@ class Monitor(NamedTuple):
     still: Array
     """Iterations in a row that moved nothing."""
     restarts: Array
+    leg: Leg
 
     @classmethod
     def at(cls, iterate: Iterate, scales: Scales, target: Array) -> "Monitor":
         worst, zero = scalar(jnp.inf, iterate.primal), count(0)
         none = Record(iterate, scales, worst, worst, worst, worst, worst)
-        return cls(none, target, worst, worst, worst, zero, zero, zero)
+        return cls(none, target, worst, worst, worst, zero, zero, zero, Leg.first(iterate))
 
     def afresh(self, tol: Array, restarts: int) -> "Monitor":
         """After a restart or an escape. A saddle that was left behind is merely feasible."""

@@ -1,6 +1,5 @@
 """Carry out an `Action`."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterable
 
@@ -14,7 +13,7 @@ from jaxip.engine.restoration import Restoration
 from jaxip.engine.start import FIRST_BARRIER
 from jaxip.engine.state import Phase, State
 from jaxip.engine.stopping import Action, Trip
-from jaxip.jaxutil.arrays import count, flag, join, scalar, select, stack
+from jaxip.jaxutil.arrays import count, flag, join, scalar, select
 from jaxip.jaxutil.branches import occasionally, rarely
 from jaxip.linalg.vectors import all_finite
 from jaxip.methods.parts.iterate import displace, distances, primal_fraction
@@ -24,6 +23,7 @@ from jaxip.model.standard import Model
 FAR_ASIDE, LEAP = 0.5, 2.0  # Of a second restart, and of a first one that seeks a feasible point.
 SIDESTEP_KEEP = 0.5  # The share of a gap that it may use. At a limit the next steps would jam.
 ASIDES = Action.RETREAT, Action.SIDESTEP
+FROM_BEST = Action.EXTRAPOLATE, Action.RESTART, Action.CLOSE
 
 Afresh = Callable[[State], State]
 States = Iterable[State]  # From before the method's step, and from after it if it stepped.
@@ -38,18 +38,19 @@ def carry_out(
         return functools.reduce(jnp.logical_or, [action == each for each in actions])
 
     def move() -> State:
-        moved, rescaled = _rescale(state, trip, rescale)
-        if real_time:
-            return select(rescaled, afresh(moved), moved)
-        closed = _to_best(state, point.model)
-        again = _restart(closed, point).counting(iterations=~stepped, evaluations=~stepped)
-        moved = select(action == Action.CLOSE, closed, moved)
-        moved = select(action == Action.RESTART, again, moved)
-        moved = select(is_one_of(*ASIDES), _step_aside(action, trip, state), moved)
-        left = moved.monitor.afresh(point.settings.tol, restarts=0)
-        moved = moved._replace(monitor=select(escaped, left, moved.monitor))
+        moved = _rescale(state, trip, rescale)
+        if not real_time:
+            closed = _to_best(state, point.model)
+            again = _restart(closed, point).counting(iterations=~stepped, evaluations=~stepped)
+            moved = select(action == Action.CLOSE, closed, moved)
+            moved = select(action == Action.RESTART, again, moved)
+            moved = select(action == Action.EXTRAPOLATE, _extrapolate(state, closed), moved)
+            moved = select(is_one_of(*ASIDES), _step_aside(action, trip, state), moved)
+            left = moved.monitor.afresh(point.settings.tol, restarts=0)
+            moved = moved._replace(monitor=select(escaped, left, moved.monitor))
         # What was learnt in other scales, or far from here, would mislead.
-        return select(rescaled | (action == Action.RESTART), afresh(moved), moved)
+        stale = moved.form.scales.differ_from(state.form.scales) | (action == Action.RESTART)
+        return select(stale, afresh(moved), moved)
 
     def end() -> State:
         report = diagnosis.report(point, trip.factored.active, trip.certificate, state.status)
@@ -60,24 +61,20 @@ def carry_out(
     x = point.model.variables(point.iterate.primal)
     rescale &= (state.tentative == 0) & scaling.in_doubt(x, point.local, state.form)
     escaped = (stepped & trip.stationary) | (action == Action.SIDESTEP)
-    moved = rarely(
-        rescale | escaped | is_one_of(*ASIDES, Action.RESTART, Action.CLOSE), move, state
-    )
+    moved = rarely(rescale | escaped | is_one_of(*ASIDES, *FROM_BEST), move, state)
     if trip.may_polish:
         polish = functools.partial(_polish, action, trip, before)
         moved = occasionally(is_one_of(Action.POLISH, Action.RETURN), polish, moved)
     return rarely(action == Action.END, end, moved)
 
 
-def _rescale(state: State, trip: Trip, allowed: Array) -> tuple[State, Array]:
-    """`state`, in better scales if the point before its step calls for them; and if it did."""
+def _rescale(state: State, trip: Trip, allowed: Array) -> State:
+    """`state`, in better scales if the point before its step calls for them."""
     old, (model, local, iterate) = state.form, trip.point[:3]
     scales = scaling.revised(model.variables(iterate.primal), local, old, trip.factored.curvatures)
-    scales = select(allowed & all_finite(*scales), scales, old.scales)
-    changed = jnp.any(stack([jnp.any(a != b) for a, b in zip(scales, old.scales, strict=True)]))
-    new = model.rescaled(scales).form
+    new = model.rescaled(select(allowed & all_finite(*scales), scales, old.scales)).form
     iterate, previous = (each.rescaled(old, new) for each in (state.iterate, state.previous))
-    return state._replace(form=new, iterate=iterate, previous=previous), changed
+    return state._replace(form=new, iterate=iterate, previous=previous)
 
 
 def _polish(action: Array, trip: Trip, state: State) -> State:
@@ -130,10 +127,17 @@ def _to_best(state: State, model: Model) -> State:
     )
 
 
+def _extrapolate(state: State, closed: State) -> State:
+    now = state.stats.iterations
+    leg, start, moves = state.monitor.leg.following(closed.form, closed.iterate, now)
+    moved = select(moves, closed.going_on(start), state)
+    return moved._replace(monitor=state.monitor._replace(leg=leg))
+
+
 def _restart(state: State, point: Point) -> State:
     """A new first iterate, aside of the present one or of the very first."""
     form, n, last, tol = state.form, state.first_point.size, state.iterate, point.settings.tol
-    model, restarts = dataclasses.replace(point.model, form=form), state.monitor.restarts
+    model, restarts = point.model.in_form(form), state.monitor.restarts
     # Only a leap leaves a local minimum of the violation. If it fails, end near the user's start.
     trapped, again = ~state.monitor.is_feasible(tol) & (state.stats.iterations > 0), restarts > 0
     centre = jnp.where(trapped & again, form.scaled_point(state.first_point), last.primal[:n])
@@ -143,12 +147,9 @@ def _restart(state: State, point: Point) -> State:
     slacks = placement.inside(last.primal[n:], form.limits[:, n:], scalar(placement.PUSH, x))
     primal = join([x, slacks])
     gaps = jnp.where((primal != last.primal)[None, :], distances(form, primal), last.gaps)
-    return state._replace(
-        phase=count(Phase.OPTIMIZE),
-        iterate=last._replace(primal=primal, gaps=gaps).centred(form, scalar(FIRST_BARRIER, x)),
-        previous=last,
-        is_new=flag(True),
+    first = last._replace(primal=primal, gaps=gaps).centred(form, scalar(FIRST_BARRIER, x))
+    return state.going_on(first)._replace(
         monitor=state.monitor.afresh(tol, restarts=1),
-        attempts=state.attempts._replace(tests=count(0), polishes=count(0)),
+        attempts=state.attempts._replace(polishes=count(0)),
         estimate_multipliers=flag(True),
     )

@@ -33,7 +33,6 @@ class Phase(enum.IntEnum):
 class Attempts(NamedTuple):
     """Counts that bound each rung of the ladder."""
 
-    tests: Array
     escapes: Array
     polishes: Array
     setbacks: Array
@@ -43,7 +42,7 @@ class Attempts(NamedTuple):
 
     @classmethod
     def none(cls, like: Array) -> "Attempts":
-        return cls(count(0), count(0), count(0), count(0), scalar(jnp.inf, like))
+        return cls(count(0), count(0), count(0), scalar(jnp.inf, like))
 
 
 class State(NamedTuple):
@@ -85,6 +84,10 @@ class State(NamedTuple):
     @property
     def running(self) -> Array:
         return self.phase != Phase.DONE
+
+    def going_on(self, iterate: Iterate) -> "State":
+        phase = count(Phase.OPTIMIZE)
+        return self._replace(phase=phase, iterate=iterate, previous=self.iterate, is_new=flag(True))
 
     def after(self, step: Step, context: Context) -> "State":
         monitor = self.monitor.after_step(self.form, self.iterate, step.iterate)

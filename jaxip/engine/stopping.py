@@ -9,7 +9,7 @@ from jax import Array
 from jaxip.engine.active_set import touches
 from jaxip.engine.certificate import ACCEPTABLE, NONE, Certificate
 from jaxip.engine.factoring import Factored
-from jaxip.engine.monitor import Monitor, Record
+from jaxip.engine.monitor import Record
 from jaxip.engine.point import Point
 from jaxip.engine.state import Phase, State
 from jaxip.jaxutil.arrays import count, flag, select
@@ -42,6 +42,7 @@ class Action(enum.IntEnum):
     """To the lower point that the certificate found."""
     RETREAT = enum.auto()
     """Halfway back or, while polishing, a rounding error off the limits."""
+    EXTRAPOLATE = enum.auto()
     RESTART = enum.auto()
     CLOSE = enum.auto()
     """At the best point."""
@@ -60,12 +61,12 @@ class Trip(NamedTuple):
     may_polish: bool
 
 
-def decide(state: State, monitor: Monitor, trip: Trip, stepped: Array) -> tuple[Array, Array]:
-    """The action and the status. `state` is from before the step, and `monitor` from after."""
+def decide(state: State, after: State, trip: Trip, stepped: Array) -> tuple[Array, Array]:
+    """The action and the status, from the states before the step and `after` it."""
     point, factored, certificate, tol = *trip[:3], trip.point.settings.tol
     closing, polishing = (state.phase == phase for phase in (Phase.CLOSE, Phase.POLISH))
     attempts, smooth, form, here = state.attempts, factored.smooth, point.form, point.iterate
-    exhausted = point.settings.exhausted_by(state.stats.iterations)
+    exhausted, monitor = point.settings.exhausted_by(state.stats.iterations), after.monitor
     eligible = ~stepped & ~monitor.rules_out(point, tol) & (state.rejection.status == NONE)
     granted = jnp.where(eligible, certificate.status(tol), NONE)
 
@@ -92,6 +93,8 @@ def decide(state: State, monitor: Monitor, trip: Trip, stepped: Array) -> tuple[
     stalled = stuck | (smooth & monitor.has_ended)
     dead_end = infeasible | (point.finite & ~smooth & at_start) | (stalled & ~monitor.is_acceptable)
     restart = dead_end & (monitor.restarts < MAX_RESTARTS) & ~exhausted
+    creeping = stepped & monitor.is_feasible(tol) & ~monitor.is_acceptable & trip.may_polish
+    creeping &= (state.stats.iterations >= monitor.leg.end) & (after.tentative < 2)
 
     return _first(
         (~certificate.complete, Action.END, Status.STALLED),
@@ -108,12 +111,11 @@ def decide(state: State, monitor: Monitor, trip: Trip, stepped: Array) -> tuple[
         (infeasible & ~monitor.is_feasible(tol), Action.END, Status.INFEASIBLE),
         (factored.plateau | stalled, Action.CLOSE, Status.STALLED),
         (~smooth, Action.CLOSE, Status.NON_FINITE),
+        (creeping & ~point.settings.smoothed, Action.EXTRAPOLATE, NONE),
     )
 
 
-def decide_in_real_time(
-    state: State, monitor: Monitor, trip: Trip, stepped: Array
-) -> tuple[Array, Array]:
+def decide_in_real_time(state: State, _: State, trip: Trip, stepped: Array) -> tuple[Array, Array]:
     """Like `decide`, but it only goes on or ends."""
     factored, certificate, settings = trip.factored, trip.certificate, trip.point.settings
     granted = jnp.where(stepped, NONE, certificate.status(settings.tol))
@@ -123,8 +125,8 @@ def decide_in_real_time(
         (~certificate.complete, Action.END, Status.STALLED),
         ((granted == Status.SUCCESS) | (exhausted & (granted != NONE)), Action.END, granted),
         (trip.diverged, Action.END, Status.UNBOUNDED),
-        (~factored.smooth & ~factored.plateau, Action.END, Status.NON_FINITE),
         (factored.plateau, Action.END, Status.STALLED),
+        (~factored.smooth, Action.END, Status.NON_FINITE),
         (exhausted, Action.END, Status.MAX_ITERATIONS),
     )
 
