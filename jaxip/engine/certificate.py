@@ -37,6 +37,7 @@ RUNAWAY = 0.5  # Multipliers past this power of the rounding error, or 1 / FLAT,
 FAINT = 0.5  # A curvature beside a sum of squares, likewise.
 SINGULAR = 2 / 3  # Likewise, the least objective beside |x|ᵀ|H||x| where H is singular.
 DROWNED = 1e-3  # Rounding x may change the objective by no more than this share.
+ROOT = 64.0  # At its limit a root, unlike a logarithm, is so far below the bound on its rounding.
 UNFORESEEN = 1e4  # Times the gain of Newton's step, so that a cubic term can outgrow it.
 
 
@@ -74,22 +75,23 @@ def certify(
     """`kkt` has the active limits as equations. It is `convex` if `allowance` is shift enough."""
     local, iterate, acceptable = point.local, point.iterate, ACCEPTABLE * point.settings.tol
     rounding = Rounding.at(point, active, None if source.learns else kkt.system.hessian)
-    dual, allowed = _dual_residual(point)
-    is_fit = point.model.program.residuals is not None
-    rest = jnp.maximum(point.infeasibility, _complementarity(point, active))
+    (dual, allowed), is_fit = _dual_residual(point), point.model.program.is_fit
+    errors, rest = dual / allowed, jnp.maximum(point.infeasibility, _complementarity(point, active))
     # Multipliers that have no limit lag behind each step. So every other one moves only them.
     growth = largest(iterate.multipliers) / jnp.maximum(1.0, largest(local.gradient))
-    lagging = (growth > LARGE) & (largest(dual / allowed) > rest)
+    lagging = (growth > LARGE) & (largest(errors) > rest)
     row_noise = jnp.where(lagging, jnp.inf, point.row_noise / ROUNDING)
-    step, move, futile = _distance(point, active, kkt, rounding, allowed, row_noise)
-    # A fit that is not convex is on a slope or a plateau, whose gain a shifted step understates.
-    d, futile = point.model.variables(step.primal), futile & (convex | (not is_fit))
+    noise = jnp.minimum(rounding.of_terms, point.settings.tol * allowed)
+    noise = jnp.where(_is_faint(point, active), 0.0, noise)
+    step = active_set.newton(point, active, kkt, noise, row_noise)
+    move, futile = _distance(point, active, kkt, step, rounding, convex)
     by_value = point.violations / jnp.maximum(point.form.scales.rows, jnp.abs(local.rows))
-    strict = largest(stack([largest(dual / allowed), rest, move]))
+    strict = largest(stack([largest(errors), rest, move]))
     strict = jnp.maximum(strict, point.settings.row_weight * largest(by_value))
 
     # Rounding explains a dual residual if it is lost in its terms, if x's last bits alone mend it,
     # or if no step can gain and the objective is zero or a sum of squares.
+    d = point.model.variables(step.primal)
     last_bits = jnp.clip(d, -rounding.of_x, rounding.of_x)
     mended = jnp.abs(point.dual_residual[: d.size] + kkt.system.hessian.times(last_bits))
     mended = jnp.maximum(mended, kkt.system.hessian.row_sizes(jnp.abs(d - last_bits)))
@@ -102,13 +104,11 @@ def certify(
     explained = (jnp.minimum(dual, mended) <= lost) | vanishes
     # Multipliers that cancel each other would inflate every one of those bounds.
     explained &= (dual <= LOOSE * rounding.of_gradient) & (growth <= LARGE)
-    first_order = jnp.maximum(rest, largest(jnp.where(explained, 0.0, dual / allowed)))
+    first_order = jnp.maximum(rest, largest(jnp.where(explained, 0.0, errors)))
     loose = jnp.maximum(first_order, jnp.where(futile, CANCELLATION * epsilon(d), move))
 
     def closer_look() -> tuple[Array, Array, Array]:
-        excused = (
-            first_largest(dual / allowed) & (dual / allowed > acceptable) & (not source.learns)
-        )
+        excused = first_largest(errors) & (errors > acceptable) & (not source.learns)
         blur = dot(rounding.of_gradient, rounding.of_x) / (ULPS * epsilon(d))
         blur += UNFORESEEN * jnp.abs(dot(step.residual, step.primal))
         lower = probe.lower_point(point, kkt, excused, blur)
@@ -151,16 +151,12 @@ class Rounding(NamedTuple):
 
 
 def _distance(
-    point: Point, active: ActiveSet, kkt: KKT, rounding: Rounding, allowed: Array, row_noise: Array
-) -> tuple[Newton, Array, Array]:
-    """Newton's step, the error that it shows without units, and whether rounding hides its gain."""
-    own, value, eps = active.yardsticks, jnp.abs(point.local.objective), epsilon(allowed)
-    lengths, is_fit = own.lengths[: allowed.size], point.model.program.residuals is not None
-    # Where a fit's model has slid off the data, only the length of the step tells.
-    faint = is_fit & (largest(own.curvatures) < eps**FAINT * value)
-    noise = jnp.where(faint, 0.0, jnp.minimum(rounding.of_terms, point.settings.tol * allowed))
-    step = active_set.newton(point, active, kkt, noise, row_noise)
-    d, residual = map(point.model.variables, (step.primal, step.residual))
+    point: Point, active: ActiveSet, kkt: KKT, step: Newton, rounding: Rounding, convex: Array
+) -> tuple[Array, Array]:
+    """The error that Newton's `step` shows without units, and whether rounding hides its gain."""
+    own, value, eps = active.yardsticks, jnp.abs(point.local.objective), epsilon(step.primal)
+    d, residual, lengths = map(point.model.variables, (step.primal, step.residual, own.lengths))
+    is_fit, faint = point.model.program.is_fit, _is_faint(point, active)
     moves = jnp.where(jnp.abs(d) > rounding.of_x, jnp.abs(d) / lengths, 0.0)
     moves = jnp.fmin(moves, jnp.abs(residual) / own.terms)
     unit = 0.0 if is_fit else jnp.minimum(1.0, point.form.scales.objective)
@@ -172,16 +168,35 @@ def _distance(
     # The share of the objective that the step gains counts too, unless that is heading for zero.
     doubt = point.uncertainty * point.form.scales.objective
     share = jnp.where(~futile & (doubt < gain) & (gain < value), gain / value, 0.0)
-    # Where terms cancel, rounding may hide a valley: that of x, or of a Hessian that needs a shift.
-    x = point.model.variables(point.iterate.primal + point.form.origin / point.form.units)
-    most = jnp.where(kkt.shift > 0, (ROUNDING * eps**SINGULAR) ** 2, DROWNED)
-    blurred = rounding.of_zero > LOOSE * most * value
-    lost = 0.0 if is_fit else rounding.of_zero / (ROUNDING**2 * eps)  # From xᵀHx, unless H = JᵀJ.
-    blurred &= value > eps**FAINT * (jnp.abs(dot(x, kkt.system.hessian.times(x))) - lost)
-    blurred |= is_fit & (largest(own.curvatures) < eps * value)
-    error = jnp.where(value > doubt + eps * unit, jnp.where(blurred, 1.0, share), 0.0)
+    on_root = ~kkt.system.free[: d.size] & (ROOT * value <= rounding.of_zero)
+    spans = jnp.fmax(moves, jnp.where(on_root, 0.0, rounding.of_x / lengths))
+    blurred = _is_blurred(point, active, kkt, rounding, convex & (largest(spans) < DROWNED))
+    matters = value > eps * unit + jnp.where(rounding.of_zero > doubt, 0.0, doubt)
+    error = jnp.where(matters, jnp.where(blurred, 1.0, share), 0.0)
     move = jnp.maximum(largest(jnp.where(faint, d / lengths, moves)), error)
-    return step, move, futile & (error < 1)
+    # A fit that is not convex is on a slope or a plateau, whose gain a shifted step understates.
+    return move, futile & (error < 1) & (convex | (not is_fit))
+
+
+def _is_faint(point: Point, active: ActiveSet) -> Array:
+    """Whether a fit's model has slid off the data, where only the length of the step tells."""
+    least = epsilon(point.objective) ** FAINT * point.local.objective
+    return point.model.program.is_fit & (largest(active.yardsticks.curvatures) < least)
+
+
+def _is_blurred(
+    point: Point, active: ActiveSet, kkt: KKT, rounding: Rounding, settled: Array
+) -> Array:
+    """Whether terms cancel so that rounding, of x or of a singular Hessian, may hide a valley."""
+    value, eps, is_fit = point.local.objective, epsilon(kkt.shift), point.model.program.is_fit
+    x = point.model.variables(point.iterate.primal + point.form.origin / point.form.units)
+    lost = 0.0 if is_fit else rounding.of_zero / (ROUNDING**2 * eps)  # From xᵀHx, unless H = JᵀJ.
+    along = jnp.abs(dot(x, kkt.system.hessian.times(x))) - lost
+    most = jnp.where((kkt.shift > 0) | (along < 0), (ROUNDING * eps**SINGULAR) ** 2, DROWNED)
+    # A minimum of zero is exempt. Beside a pole, f only seems to be zero, and x is not `settled`.
+    vanishes = (value >= 0) & (value <= eps**FAINT * along) & (settled | is_fit)
+    blurred = (rounding.of_zero > LOOSE * most * jnp.abs(value)) & ~vanishes
+    return blurred | is_fit & (largest(active.yardsticks.curvatures) < eps * value)
 
 
 def _dual_residual(point: Point) -> tuple[Array, Array]:

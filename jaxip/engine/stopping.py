@@ -174,4 +174,6 @@ def has_diverged(state: State, point: Point) -> Array:
         allowed = point.settings.tol * scales.rows + ROW_ROUNDING * point.row_noise
         return (fallen | far) & jnp.all(point.violations <= allowed)
 
-    return rarely(point.finite & ((depth > DIVERGED_OBJECTIVE) | overflows), look, flag(False))
+    low = point.finite & ((depth > DIVERGED_OBJECTIVE) | overflows)
+    # Only a polish lands on a limit, where a logarithm may have its pole.
+    return rarely(low | (state.phase == Phase.POLISH) & (depth == jnp.inf), look, flag(False))

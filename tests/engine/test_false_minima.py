@@ -153,3 +153,51 @@ def test_a_redundant_parameter_that_is_added_to_a_solved_fit_stays_put():
     twice = LeastSquares(lambda x, y: line(x) + x[5] - y)
     found = solve_batch(twice, np.pad(best.x, ((0, 0), (0, 1))), data, method=FLOW)
     assert found.success.all() and found.second_order.all() and np.abs(found.x).max() < 10
+
+
+def weibull(v, data):
+    shape, scale, threshold = v
+    z = (data - threshold) / scale
+    return -jnp.sum(jnp.log(shape / scale) + (shape - 1) * jnp.log(z) - z**shape)
+
+
+def test_a_threshold_that_runs_into_its_data_is_unbounded():
+    rng = np.random.default_rng(0)
+    data = 10 ** rng.uniform(0, 4, (INSTANCES, 1)) + rng.weibull(0.5, (INSTANCES, 40))
+    lower = np.array([0, 0, -np.inf])
+    problem = Problem(weibull, bounds=lambda data: (lower, jnp.r_[np.inf, np.inf, data.min()]))
+    starts = np.c_[np.ones((INSTANCES, 2)), data.min(axis=1) - 0.5]
+    found = solve_batch(problem, starts, data, method=FLOW)
+    assert not found.success.any() and (found.status == Status.UNBOUNDED).mean() > 0.5
+
+
+def test_a_root_that_is_least_on_a_bound_far_from_zero_is_no_pole():
+    least = 10 ** np.random.default_rng(0).uniform(0, 5, INSTANCES)
+    problem = Problem(lambda x, least: jnp.sqrt(x - least), bounds=lambda least: (least, None))
+    found = solve_batch(problem, least + 1, least, method=FLOW)
+    assert found.success.all()
+    close(found.x - least, 0)
+
+
+TIMES = np.linspace(0, 1, 8)
+POLES = {
+    "distance": lambda v, a: 100 + jnp.log(jnp.sum((v - a) ** 2)),
+    "noise": lambda v, a: jnp.sum(
+        v[2] + ((v[0] + v[1] * TIMES - a[0] - a[1] * TIMES) / jnp.exp(v[2])) ** 2
+    ),
+}
+
+
+@pytest.mark.parametrize("name", POLES)
+def test_a_likelihood_that_only_rounding_bounds_has_no_success(name):
+    starts, data = np.random.default_rng(0).normal(size=(2, INSTANCES, 3))
+    found = solve_batch(Problem(POLES[name]), starts, data, method=FLOW)
+    assert not found.success.any()
+
+
+def test_a_density_that_narrows_until_its_terms_cancel_is_not_solved():
+    fit = Problem(lambda v, seen: -jax.scipy.stats.beta.logpdf(seen, *v).sum(), bounds=(0, None))
+    seen = np.random.default_rng(0).uniform(0.1, 0.9, (INSTANCES, 1)) * np.ones(5)
+    found = solve_batch(fit, np.full(2, 2.0), seen, in_axes=(None, 0), method=FLOW)
+    # Terms that cancel to exactly zero look like a minimum of zero.
+    assert not (found.success & (found.objective != 0)).any()
