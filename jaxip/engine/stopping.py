@@ -93,8 +93,8 @@ def decide(state: State, after: State, trip: Trip, stepped: Array) -> tuple[Arra
     stalled = stuck | (smooth & monitor.has_ended)
     dead_end = infeasible | (point.finite & ~smooth & at_start) | (stalled & ~monitor.is_acceptable)
     restart = dead_end & (monitor.restarts < MAX_RESTARTS) & ~exhausted
-    creeping = stepped & monitor.is_feasible(tol) & ~monitor.is_acceptable & trip.may_polish
-    creeping &= (state.stats.iterations >= monitor.leg.end) & (after.tentative < 2)
+    creeping = monitor.is_feasible(tol) & ~monitor.is_acceptable & ~point.settings.smoothed
+    creeping &= stepped & (state.stats.iterations >= monitor.leg.end) & (after.tentative < 2)
 
     return _first(
         (~certificate.complete, Action.END, Status.STALLED),
@@ -111,7 +111,7 @@ def decide(state: State, after: State, trip: Trip, stepped: Array) -> tuple[Arra
         (infeasible & ~monitor.is_feasible(tol), Action.END, Status.INFEASIBLE),
         (factored.plateau | stalled, Action.CLOSE, Status.STALLED),
         (~smooth, Action.CLOSE, Status.NON_FINITE),
-        (creeping & ~point.settings.smoothed, Action.EXTRAPOLATE, NONE),
+        (creeping & (trip.may_polish and not state.secants.learns), Action.EXTRAPOLATE, NONE),
     )
 
 

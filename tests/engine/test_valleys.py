@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxip import Curvilinear, GradientFlow, Problem, solve, solve_batch
+from jaxip import LBFGS, Curvilinear, GradientFlow, Problem, solve, solve_batch
 from jaxip.methods.parts.extrapolation import FIRST_LEG
 from tests.problems import close
 
@@ -32,3 +32,11 @@ def test_extrapolation_stays_inside_the_bounds():
     assert solution.success and solution.stats.iterations > FIRST_LEG
     assert np.isfinite(solution.history.objective[: solution.stats.iterations]).all()
     close(solution.x, 2000)
+
+
+def test_a_quasi_newton_solve_is_not_interrupted():
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(40, 40)))[0] * np.logspace(0, 1.9, 40)
+    problem = Problem(lambda x: jnp.sum(((x - 1) @ axes) ** 2), bounds=(-3, 3))
+    found = solve_batch(problem, rng.normal(size=(8, 40)), hessian=LBFGS(), method=GradientFlow())
+    assert found.success.all()

@@ -27,6 +27,10 @@ class Secants(NamedTuple):
     def none(cls, hessian: Hessian, x: Array) -> "Secants":
         return cls(hessian.init(x), Pending(x, x, flag(False)) if hessian.learns else None)
 
+    @property
+    def learns(self) -> bool:
+        return self.pending is not None
+
     def expect(self, local: Linearization, x: Array, multipliers: Array, valid: Array) -> "Secants":
         """Before a step from `x` to a point with these `multipliers`."""
         if self.pending is None:
