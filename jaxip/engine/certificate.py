@@ -170,7 +170,8 @@ def _distance(
     share = jnp.where(~futile & (doubt < gain) & (gain < value), gain / value, 0.0)
     on_root = ~kkt.system.free[: d.size] & (ROOT * value <= rounding.of_zero)
     spans = jnp.fmax(moves, jnp.where(on_root, 0.0, rounding.of_x / lengths))
-    blurred = _is_blurred(point, active, kkt, rounding, convex & (largest(spans) < DROWNED))
+    blurred = _is_blurred(point, kkt, rounding, convex & (largest(spans) < DROWNED))
+    blurred |= is_fit & (largest(own.curvatures) < eps * value)
     matters = value > eps * unit + jnp.where(rounding.of_zero > doubt, 0.0, doubt)
     error = jnp.where(matters, jnp.where(blurred, 1.0, share), 0.0)
     move = jnp.maximum(largest(jnp.where(faint, d / lengths, moves)), error)
@@ -184,9 +185,7 @@ def _is_faint(point: Point, active: ActiveSet) -> Array:
     return point.model.program.is_fit & (largest(active.yardsticks.curvatures) < least)
 
 
-def _is_blurred(
-    point: Point, active: ActiveSet, kkt: KKT, rounding: Rounding, settled: Array
-) -> Array:
+def _is_blurred(point: Point, kkt: KKT, rounding: Rounding, settled: Array) -> Array:
     """Whether terms cancel so that rounding, of x or of a singular Hessian, may hide a valley."""
     value, eps, is_fit = point.local.objective, epsilon(kkt.shift), point.model.program.is_fit
     x = point.model.variables(point.iterate.primal + point.form.origin / point.form.units)
@@ -195,8 +194,7 @@ def _is_blurred(
     most = jnp.where((kkt.shift > 0) | (along < 0), (ROUNDING * eps**SINGULAR) ** 2, DROWNED)
     # A minimum of zero is exempt. Beside a pole, f only seems to be zero, and x is not `settled`.
     vanishes = (value >= 0) & (value <= eps**FAINT * along) & (settled | is_fit)
-    blurred = (rounding.of_zero > LOOSE * most * jnp.abs(value)) & ~vanishes
-    return blurred | is_fit & (largest(active.yardsticks.curvatures) < eps * value)
+    return (rounding.of_zero > LOOSE * most * jnp.abs(value)) & ~vanishes
 
 
 def _dual_residual(point: Point) -> tuple[Array, Array]:

@@ -36,6 +36,7 @@ from jaxip.solution import Notes, Stats
 from jaxip.status import Status
 
 BARRIER_SHARE = 1e-3  # Of the complementarity that `tol` allows.
+DEEPER, MOST_DEEPER = 0.01, 3  # Each failed test but the first lowers that so, this many times.
 MANY_ITERATIONS = 30
 REAL_TIME_SHIFT = 3e-3  # The first to try. A tick has no later steps that mend one far too large.
 
@@ -71,9 +72,8 @@ class Driver:
         rejection = diagnosis.of_inputs(start.x, limits, settings.valid)
         # XLA would fold a large constant start, slowly, through all that follows.
         start, keeps = jax.lax.optimization_barrier(start), self.method.keeps_inequalities
-        start = start._replace(barrier=settings.first_barrier)
         given = self.program, parameters, self.solver, usable(limits), start
-        model, iterate = begin(*given, keeps, self.real_time)
+        model, iterate = begin(*given, settings.first_barrier, keeps, self.real_time)
         zero, none = scalar(0, start.x), count(0)
         # A test is due early if Newton's steps can follow it.
         early = ~settings.smoothed & (self.may_polish and not self.hessian.learns)
@@ -284,20 +284,22 @@ def _noting(trip: Trip, state: State, testing: Array) -> State:
     """With what was found at the point."""
     point, factored, certificate, tol = *trip[:3], trip.point.settings.tol
     polishing, own = state.phase == Phase.POLISH, factored.active.yardsticks
-    acceptable = certificate.status(tol) != NONE
+    acceptable, tests = certificate.status(tol) != NONE, state.attempts.tests
     # A polished point counts only if it is an acceptable minimum, and its error sets no target.
     counts = ~polishing | acceptable & factored.convex & (largest(certificate.lower) == 0)
     here = Record.of(point, jnp.where(acceptable, certificate.error, jnp.inf))
     watched = state.monitor.observe(here, jnp.where(polishing, jnp.inf, point.error), testing, tol)
     work = jnp.where(jnp.any(state.form.bounded, axis=0), own.lengths * own.forces, 1.0)
+    deeper = DEEPER ** jnp.minimum(tests, MOST_DEEPER).astype(tol.dtype)
     first = testing & ~polishing & factored.smooth
-    unit = occasionally(first, lambda: jnp.min(work, initial=1.0), state.barrier_unit)
+    unit = occasionally(first, lambda: jnp.min(work, initial=1.0) * deeper, state.barrier_unit)
     sloping = factored.smooth & (state.phase == Phase.OPTIMIZE) & jnp.any(point.local.gradient != 0)
     guess = factored.kkt.next_guess(state.shift_guess)
     return state._replace(
         is_new=flag(False),
         secants=state.secants._replace(memory=trip.factored.memory),
         monitor=select(point.finite & state.is_new & counts, watched, state.monitor),
+        attempts=state.attempts._replace(tests=tests + count(first)),
         shift_guess=select(trip.tested, state.shift_guess._replace(last=guess.last), guess),
         curvature=select(sloping, largest(factored.curvatures), state.curvature),
         barrier_unit=unit,

@@ -150,6 +150,6 @@ def _restart(state: State, point: Point) -> State:
     first = last._replace(primal=primal, gaps=gaps).centred(form, scalar(FIRST_BARRIER, x))
     return state.going_on(first)._replace(
         monitor=state.monitor.afresh(tol, restarts=1),
-        attempts=state.attempts._replace(polishes=count(0)),
+        attempts=state.attempts._replace(tests=count(0), polishes=count(0)),
         estimate_multipliers=flag(True),
     )

@@ -43,8 +43,6 @@ class Warm(NamedTuple):
 class Start(NamedTuple):
     x: Array
     warm: Warm | None = None
-    barrier: Array | None = None
-    """The parameter at which to centre the first iterate, in the objective's units."""
 
     @property
     def is_warm(self) -> Array:
@@ -70,6 +68,7 @@ def begin(
     solver: LinearSolver,
     limits: Array,
     start: Start,
+    first_barrier: Array | None,
     keep_inequalities: bool,
     real_time: bool,
 ) -> tuple[Model, Iterate]:
@@ -94,10 +93,10 @@ def begin(
         pulls = gap_change(jnp.pad(slopes, (0, program.inequalities)))
         duals = jnp.where(form.bounded, jnp.fmax(barrier / gaps, pulls), 0.0)
     iterate = Iterate(primal, gaps, jnp.zeros_like(ones), duals, barrier)
-    if start.barrier is not None:
-        iterate = iterate.centred(form, start.barrier * form.scales.objective)
+    if first_barrier is not None:
+        iterate = iterate.centred(form, first_barrier * form.scales.objective)
     if start.warm is not None:
-        resume = functools.partial(_resume, form, survey, start.warm, start.barrier, real_time)
+        resume = functools.partial(_resume, form, survey, start.warm, first_barrier, real_time)
         # An infeasible tick's multipliers run off, and would jam the next: it has no restoration.
         size = largest(start.warm.multipliers / form.scales.rows) * form.scales.objective
         iterate = rarely(start.is_warm & (not real_time or size < RUNNING_OFF), resume, iterate)

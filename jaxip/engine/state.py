@@ -33,6 +33,7 @@ class Phase(enum.IntEnum):
 class Attempts(NamedTuple):
     """Counts that bound each rung of the ladder."""
 
+    tests: Array
     escapes: Array
     polishes: Array
     setbacks: Array
@@ -42,7 +43,7 @@ class Attempts(NamedTuple):
 
     @classmethod
     def none(cls, like: Array) -> "Attempts":
-        return cls(count(0), count(0), count(0), scalar(jnp.inf, like))
+        return cls(count(0), count(0), count(0), count(0), scalar(jnp.inf, like))
 
 
 class State(NamedTuple):
