@@ -125,7 +125,7 @@ class _Covariance:
     def __call__(
         self, problem: compilation.Traceable, layout: compilation.Layout, arrays: compilation.Arrays
     ) -> _Found:
-        program, parameters, (x, warm, _) = compilation.trace(problem, layout, arrays)
+        program, parameters, (x, warm) = compilation.trace(problem, layout, arrays)
         assert warm is not None and arrays.warm is not None
         starts.check(arrays.warm, program)
         solved, is_fit = arrays.warm.success, program.residuals is not None
